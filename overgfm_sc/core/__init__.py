@@ -1,0 +1,1 @@
+"""The engine. It works on arrays and imports no scverse package."""
