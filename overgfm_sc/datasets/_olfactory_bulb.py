@@ -1,0 +1,105 @@
+"""The mouse olfactory bulb of the paper's section 5.1."""
+
+from __future__ import annotations
+
+import warnings
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from overgfm_sc._errors import InputError, warn
+from overgfm_sc._extras import require
+from overgfm_sc._text import fold, read_labels
+from overgfm_sc.datasets._download import Remote, fetch
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from anndata import AnnData
+    from scipy import sparse
+
+_URL = "https://panglaodb.se/data_dl.php?sra=SRA667466&srs=SRS3060025"
+_FILES = (
+    Remote("SRA667466_SRS3060025.sparse.RData", f"{_URL}&filetype=R&datatype=readcounts"),
+    Remote("SRA667466_SRS3060025.seurat_clusters.txt", f"{_URL}&datatype=clusters&filetype=txt"),
+)
+# A symbol can itself hold "_" or "-", so the split is anchored on the Ensembl ID.
+_SYMBOL_AND_ID = r"^(?P<symbol>.+?)(?:[_-](?P<id>ENS[A-Z]*\d+(?:\.\d+)?))?$"
+
+
+def olfactory_bulb(folder: str | PathLike[str] | None = None) -> AnnData:
+    """Raw counts of the mouse olfactory bulb from PanglaoDB (SRA667466, SRS3060025).
+
+    This is the data of the paper's section 5.1. It needs the extra ``datasets``, and no R.
+
+    Parameters
+    ----------
+    folder
+        Where ``SRA667466_SRS3060025.sparse.RData`` and ``SRA667466_SRS3060025.seurat_clusters.txt`` are
+        kept. Missing files are downloaded into it. By default the user's cache.
+
+    Returns
+    -------
+    The cells that PanglaoDB clustered (1,587, where the paper says 1,578), with counts in a sparse ``X``,
+    the clusters in ``obs["label"]``, gene symbols as ``var_names`` and Ensembl IDs in ``var["gene_ids"]``.
+
+    Raises
+    ------
+    InputError
+        If a file is missing and cannot be downloaded. The message says which files to put where.
+    """
+    import pandas as pd
+    from anndata import AnnData
+
+    require("rdata", "datasets")  # before the download, not after it
+    matrix_path, clusters_path = fetch(_FILES, folder)
+    counts, barcodes, genes = _read_matrix(matrix_path)
+    clusters = read_labels(clusters_path)
+    rows = [row for row, barcode in enumerate(barcodes) if fold(barcode) in clusters]
+    if not rows:
+        raise InputError(
+            f"No barcode of {clusters_path} is in {matrix_path.name}. "
+            "Delete both files to have them downloaded again."
+        )
+    if len(rows) < len(clusters):
+        warn(f"{len(clusters) - len(rows)} barcodes of {clusters_path} have no counts and are left out.")
+
+    labels = [clusters[fold(barcodes[row])] for row in rows]
+    in_numeric_order = sorted(set(labels), key=lambda label: (len(label), label))
+    obs = pd.DataFrame(
+        {"label": pd.Categorical(labels, categories=in_numeric_order)}, index=[barcodes[row] for row in rows]
+    )
+    return AnnData(counts[rows], obs=obs, var=_gene_table(genes))
+
+
+def _read_matrix(path: Path) -> tuple[sparse.csr_matrix, list[str], list[str]]:
+    """Cells x genes counts, barcodes and gene names from R's genes x cells dgCMatrix `sm`."""
+    from scipy import sparse
+
+    rdata = require("rdata", "datasets")
+    try:
+        with warnings.catch_warnings():
+            # It warns of any file that is not RData, and of R classes that it hands over as plain slots.
+            warnings.filterwarnings("ignore", category=UserWarning, module="rdata")
+            sm = rdata.read_rda(path, default_encoding="utf8")["sm"]
+        genes, barcodes = ([str(name) for name in names] for names in sm.Dimnames)
+        # R's compressed columns of genes x cells are compressed rows of cells x genes.
+        counts = sparse.csr_matrix((sm.x, sm.i, sm.p), shape=(len(barcodes), len(genes)), dtype=np.float32)
+    except MemoryError:
+        raise
+    except Exception as error:  # the parser has no error type of its own
+        raise InputError(
+            f"{path} is not an RData file with a sparse matrix `sm` ({error!r}). "
+            "Delete it to have it downloaded again."
+        ) from error
+    return counts, barcodes, genes
+
+
+def _gene_table(names: list[str]) -> pd.DataFrame:
+    import pandas as pd
+    from anndata.utils import make_index_unique
+
+    parts = pd.Series(names).str.extract(_SYMBOL_AND_ID)
+    symbols = make_index_unique(pd.Index(parts["symbol"].tolist()))
+    return pd.DataFrame({"gene_ids": parts["id"].fillna("").tolist()}, index=symbols)

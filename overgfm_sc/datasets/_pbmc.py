@@ -1,0 +1,42 @@
+"""The offline example."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def pbmc() -> AnnData:
+    """Raw counts of 700 labelled blood cells, with no download.
+
+    These are the cells of :func:`scanpy.datasets.pbmc68k_reduced` (Zheng et al. 2017), with its
+    normalisation undone. Its 765 genes are already a selection, so there is no need to select again.
+
+    Returns
+    -------
+    700 cells x 765 genes, with counts in a sparse ``X`` and ten cell types in ``obs["label"]``.
+
+    Examples
+    --------
+    >>> import overgfm_sc as og
+    >>> og.datasets.pbmc().shape
+    (700, 765)
+    """
+    import scanpy as sc
+    from anndata import AnnData
+    from scipy import sparse
+
+    source = sc.datasets.pbmc68k_reduced()
+    counts = sparse.csr_matrix(source.raw.X, dtype=np.float64)
+    totals = np.repeat(source.obs["n_counts"].to_numpy(), np.diff(counts.indptr))
+    counts.data = np.rint(np.expm1(counts.data) * totals / 1e4)
+    counts.eliminate_zeros()
+    return AnnData(
+        counts.astype(np.float32),
+        obs=source.obs["bulk_labels"].rename_axis(None).to_frame("label"),
+        var=source.raw.var[[]].rename_axis(None),
+    )

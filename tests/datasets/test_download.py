@@ -1,0 +1,20 @@
+import socket
+
+import pytest
+
+from overgfm_sc._errors import InputError
+from overgfm_sc.datasets._download import Remote, fetch
+
+
+def test_refused_connection_names_the_missing_files_and_their_place(tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    (tmp_path / "here.txt").write_text("x")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{deaf.getsockname()[1]}/"
+        with pytest.raises(InputError) as error:
+            fetch([Remote(name, url + name) for name in ("one.txt", "here.txt", "two.txt")], tmp_path)
+    message = str(error.value)
+    assert all(part in message for part in (str(tmp_path), url + "one.txt", url + "two.txt"))
+    assert "here.txt" not in message
+    assert [path.name for path in tmp_path.iterdir()] == ["here.txt"]

@@ -1,0 +1,22 @@
+import numpy as np
+import scanpy as sc
+from scipy import sparse
+
+from overgfm_sc.datasets import pbmc
+
+
+def test_counts_normalise_back_to_scanpys_values():
+    adata, source = pbmc(), sc.datasets.pbmc68k_reduced()
+    assert sparse.issparse(adata.X)
+    counts = adata.X.toarray()
+    np.testing.assert_array_equal(counts, np.rint(counts))
+    normalised = np.log1p(1e4 * counts / source.obs[["n_counts"]].to_numpy())
+    np.testing.assert_allclose(normalised, source.raw.X.toarray(), atol=2e-3)
+    assert adata.obs["label"].to_dict() == source.obs["bulk_labels"].to_dict()
+    assert list(adata.var_names) == list(source.raw.var_names)
+
+
+def test_holds_no_earlier_analysis():
+    adata = pbmc()
+    assert [*adata.obs, *adata.var, *adata.uns, *adata.obsm, *adata.varm, *adata.obsp] == ["label"]
+    assert adata.raw is None
