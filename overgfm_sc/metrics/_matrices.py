@@ -1,0 +1,27 @@
+"""Small dense matrices as the metrics need them."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from overgfm_sc._errors import InputError
+
+
+def as_matrix(values: ArrayLike, name: str) -> np.ndarray:
+    """A finite float64 matrix; a vector is one column."""
+    try:
+        matrix = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` is a {type(values).__name__}. Pass a dense array of numbers.") from error
+    if matrix.ndim not in (1, 2) or matrix.size == 0:
+        raise InputError(f"`{name}` has shape {matrix.shape}. Pass a matrix with a column for each factor.")
+    if not np.isfinite(matrix).all():
+        raise InputError(f"`{name}` holds NaN or infinite values. Leave those rows out.")
+    return matrix.reshape(len(matrix), -1)
+
+
+def column_basis(matrix: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the column space, whatever the rank and the scale of each column."""
+    from scipy.linalg import orth
+
+    scale = np.abs(matrix).max(axis=0)
+    return orth(matrix / np.where(scale > 0, scale, 1))
