@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from overgfm_sc._errors import InputError
-from overgfm_sc._text.lines import SEPARATORS, fold, read_lines, split
+from overgfm_sc._text.lines import SEPARATORS, find_column, fold, read_lines, split
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,7 +98,7 @@ def _from_file(path: Path, species: str | None) -> _Pairs:
 
 
 def _is_header(fields: list[str], separator: str) -> bool:
-    if _column(fields, _TERM_HEADINGS) is None or _column(fields, _GENE_HEADINGS) is None:
+    if find_column(fields, _TERM_HEADINGS) is None or find_column(fields, _GENE_HEADINGS) is None:
         return False
     # Split at spaces, a title such as "Marker genes by pathway" would pass for a header.
     return separator != " " or len(fields) == 2
@@ -116,11 +116,11 @@ def _checked(rows: list[list[str]], header: list[str], path: Path) -> list[list[
 
 
 def _from_table(header: list[str], rows: Sequence[Sequence[Any]], species: str | None) -> _Pairs:
-    term, gene = _column(header, _TERM_HEADINGS), _column(header, _GENE_HEADINGS)
+    term, gene = find_column(header, _TERM_HEADINGS), find_column(header, _GENE_HEADINGS)
     if term is None or gene is None:
         raise InputError(f"Cannot tell the sets from the genes in the columns {header}. {_NEEDS_HEADINGS}.")
     if species is not None:
-        column = _column(header, ("species",))
+        column = find_column(header, ("species",))
         if column is None:
             _refuse_species(species)
         else:
@@ -130,15 +130,6 @@ def _from_table(header: list[str], rows: Sequence[Sequence[Any]], species: str |
                 raise InputError(f"No marker is for `species={species!r}`. The table has {sorted(found)}.")
             rows = [row for row in rows if str(row[column]) in wanted]
     return [(row[term], row[gene]) for row in rows]
-
-
-def _column(header: list[str], headings: Sequence[str]) -> int | None:
-    found = [_squash(name) for name in header]
-    return next((found.index(name) for name in map(_squash, headings) if name in found), None)
-
-
-def _squash(heading: str) -> str:
-    return re.sub(r"[\s_.#-]", "", fold(heading)).removesuffix("s")
 
 
 def _species_codes(names: str) -> set[str]:

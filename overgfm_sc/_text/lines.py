@@ -6,7 +6,7 @@ import gzip
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -20,6 +20,7 @@ _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 
@@ -58,6 +59,16 @@ def split(lines: Iterable[str], separator: str) -> list[list[str]]:
     return [[" ".join(field.split()) for field in row] for row in rows]
 
 
+def find_column(header: list[str], headings: Sequence[str]) -> int | None:
+    """Where the first of `headings` that occurs is, whatever its case, punctuation and plural."""
+    found = [_squash(name) for name in header]
+    return next((found.index(name) for name in map(_squash, headings) if name in found), None)
+
+
+def _squash(heading: str) -> str:
+    return re.sub(r"[\s_.#-]", "", fold(heading)).removesuffix("s")
+
+
 def _split_loosely(line: str, separator: str) -> list[str]:
     if line.count('"') % 2 or not 0 < len(line) < csv.field_size_limit():
         return line.replace('"', "").split(separator)
@@ -86,10 +97,11 @@ def _decode(data: bytes, path: Path) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(f"{path} is not valid {encoding} text. Save it again as UTF-8.") from error
-        text = data.decode("cp1252", errors="replace")
+        # Only the offending bytes, so that one pasted character does not garble the rest of a UTF-8 file.
+        text = data.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
         if "\0" not in text:
             # Gene symbols are ASCII in every code page, so a wrong guess can only misspell a name.
-            word = text[max(error.start - 15, 0) : error.start + 15]
+            word = data[max(error.start - 15, 0) : error.start + 15].decode("cp1252", errors="replace")
             warn(
                 f"{path} is not UTF-8 and was read as Windows-1252, which gives {word!r}. "
                 "If that is misspelt, save the file as UTF-8."

@@ -11,6 +11,7 @@ from overgfm_sc._text import read_labels
         "aac\tB\t\n\nggt\t10\t\n",
         "AAC    B\nGGT   10\nAAC b",
         'Barcode,Cluster\n"AAC", "B"\nGGT, 10\n',
+        "Cluster,note,Barcode\nB,x,AAC\n10,,GGT\n",
         "sep=;\nMy clusters\n;x\nAAC;B\nGGT;10\n",
     ],
 )

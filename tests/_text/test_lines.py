@@ -15,9 +15,9 @@ def test_encodings_line_ends_and_blank_rows(tmp_path, encoding, end, pack):
 
 
 def test_code_page_is_not_guessed_in_silence(tmp_path):
-    (tmp_path / "list").write_bytes("Müller".encode("cp1252"))
-    with pytest.warns(OverGFMWarning, match="Windows-1252, which gives 'Müller'"):
-        assert read_lines(tmp_path / "list") == ["Müller"]
+    (tmp_path / "list").write_bytes("Müller".encode("cp1252") + b"\n" * 20 + "Müller".encode())
+    with pytest.warns(OverGFMWarning, match="Windows-1252, which gives 'Müller"):
+        assert read_lines(tmp_path / "list") == ["Müller", "Müller"]
 
 
 @pytest.mark.parametrize(
