@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -58,8 +59,8 @@ def snare_cortex(folder: str | PathLike[str] | None = None) -> MuData:
     rna, atac = _read_modality(*paths[:3]), _read_modality(*paths[3:])
     # GEO lists the same cells in a different order for each modality.
     modalities = {"rna": rna, "atac": atac[rna.obs_names].copy()}
-    # mudata 0.3 warns unless it is told to behave as 0.4 does.
-    with mudata.set_options(pull_on_update=False):
+    # mudata 0.3 warns unless it is told to behave as 0.4 does, which has no such option.
+    with mudata.set_options(pull_on_update=False) if hasattr(mudata, "set_options") else nullcontext():
         return mudata.MuData(modalities)
 
 
@@ -68,6 +69,6 @@ def _read_modality(matrix: Path, barcodes: Path, features: Path) -> AnnData:
     from anndata import AnnData
     from scipy import io, sparse
 
-    counts = sparse.csr_matrix(io.mmread(matrix).T, dtype=np.float32)
+    counts = sparse.csr_matrix(io.mmread(matrix, spmatrix=False).T, dtype=np.float32)
     obs, var = (pd.DataFrame(index=read_lines(path)) for path in (barcodes, features))
     return AnnData(counts, obs=obs, var=var)
