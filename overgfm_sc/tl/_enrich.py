@@ -1,0 +1,170 @@
+"""Over-representation of gene sets in gene lists."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from overgfm_sc._errors import InputError, warn
+from overgfm_sc._text import GeneSets, fold, read_gene_sets, split_genes
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from anndata import AnnData
+    from mudata import MuData
+
+
+def enrich(
+    gene_lists: Mapping[Any, Iterable[str]] | pd.DataFrame,
+    gene_sets: GeneSets,
+    *,
+    background: Iterable[str] | AnnData | MuData,
+    min_size: int = 1,
+    max_size: int | None = None,
+    key: str = "overgfm",
+    modality: str | None = None,
+) -> pd.DataFrame:
+    """Test which gene sets are over-represented in each gene list, offline.
+
+    The test is Fisher's one-sided exact test, by :data:`scipy.stats.hypergeom`. Genes are matched without
+    regard to case, and only those of the background count.
+
+    Parameters
+    ----------
+    gene_lists
+        A mapping from each group's name to its genes, such as a factor's top loadings, or a DataFrame with
+        a column of genes for each group.
+    gene_sets
+        A mapping from terms to genes, a DataFrame, or the path of a GMT file or a delimited table, which
+        can be gzipped. A table needs a column ``term`` (or ``cell type``, ``gene set``, ``pathway``,
+        ``source``) and a column ``gene`` (or ``symbol``, ``official gene symbol``, ``marker``, ``target``).
+    background
+        The genes that could have been listed. For a fitted AnnData or MuData, the genes of the fit.
+    min_size, max_size
+        Test only the sets that have this many genes in the background.
+    key
+        The fit to take the background from: its ``key_added``.
+    modality
+        The MuData's modality to take the background from.
+
+    Returns
+    -------
+    A row for each group and term that share a gene, by group and then by p-value.
+
+    ``group``, ``term``
+        The names of the list and of the set.
+    ``overlap``, ``set_size``
+        The number of the set's genes in the list, and in the background.
+    ``odds_ratio``
+        The sample odds ratio; infinite where the list holds the whole set, or the set the whole list.
+    ``pvalue``, ``padj``
+        The p-value, and its Benjamini-Hochberg adjustment over all the sets tested for that group.
+    ``genes``
+        The shared genes as the background spells them, joined by ``;``.
+
+    Examples
+    --------
+    >>> import overgfm_sc as og
+    >>> sets = {"B cells": ["CD79A", "CD79B", "MS4A1"], "NK cells": ["GNLY", "NKG7"]}
+    >>> table = og.tl.enrich({"top": ["Cd79a", "Ms4a1"]}, sets, background=og.datasets.pbmc().var_names)
+    >>> table[["term", "overlap", "genes"]]
+          term  overlap        genes
+    0  B cells        2  CD79A;MS4A1
+    """
+    import pandas as pd
+
+    if not isinstance(gene_lists, Mapping | pd.DataFrame) or not len(gene_lists.keys()):
+        raise InputError("`gene_lists` must name one or more lists. Pass a mapping such as {'top': genes}.")
+    universe = _spellings(_background_genes(background, key, modality))
+    lists = {group: split_genes(genes) for group, genes in gene_lists.items()}
+    _check_lists(lists, universe)
+    sets = _testable(read_gene_sets(gene_sets), universe, min_size, max_size)
+    tables = [_test(group, genes & universe.keys(), sets, universe) for group, genes in lists.items()]
+    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+
+
+def _background_genes(background: Any, key: str, modality: str | None) -> Iterable[str]:
+    if hasattr(background, "uns"):
+        from overgfm_sc._adapter.slots import fitted_features
+
+        return fitted_features(background, key=key, modality=modality)
+    if isinstance(background, str | PathLike) or not isinstance(background, Iterable):
+        raise InputError(
+            f"`background` is {background!r}. Pass the fitted AnnData or MuData, or a collection of genes."
+        )
+    return background
+
+
+def _spellings(genes: Iterable[str]) -> dict[str, str]:
+    spellings: dict[str, str] = {}
+    for gene in map(str, genes):
+        spellings.setdefault(fold(gene), gene)
+    if not spellings:
+        raise InputError("`background` is empty. Pass the genes that could have been listed.")
+    return spellings
+
+
+def _check_lists(lists: dict[Any, set[str]], universe: dict[str, str]) -> None:
+    listed = set().union(*lists.values())
+    outside = listed - universe.keys()
+    if outside and outside == listed:
+        raise InputError(_no_match("gene lists", outside, universe))
+    if outside:
+        warn(
+            f"{len(outside)} of the {len(listed)} listed genes, such as {min(outside).upper()}, are not in "
+            "the background and are left out."
+        )
+
+
+def _testable(
+    sets: dict[str, set[str]], universe: dict[str, str], min_size: int, max_size: int | None
+) -> dict[str, set[str]]:
+    # Sorted, so that ties do not depend on the order of a file's rows.
+    inside = {term: genes for term in sorted(sets, key=fold) if (genes := sets[term] & universe.keys())}
+    if not inside:
+        raise InputError(_no_match("gene sets", next(iter(sets.values())), universe))
+    most = len(universe) if max_size is None else max_size
+    kept = {term: genes for term, genes in inside.items() if min_size <= len(genes) <= most}
+    if not kept:
+        sizes = [len(genes) for genes in inside.values()]
+        raise InputError(
+            f"The sets have {min(sizes)} to {max(sizes)} genes in the background, and none has {min_size} to "
+            f"{most}. Change `min_size` or `max_size`."
+        )
+    return kept
+
+
+def _no_match(what: str, genes: set[str], universe: dict[str, str]) -> str:
+    return (
+        f"No gene of the {what} (such as {min(genes).upper()}) is among the genes of the data (such as "
+        f"{next(iter(universe.values()))}). Use the same species and the same kind of identifier in both."
+    )
+
+
+def _test(group: Any, listed: set[str], sets: dict[str, set[str]], universe: dict[str, str]) -> pd.DataFrame:
+    import pandas as pd
+    from scipy import stats
+
+    shared = [genes & listed for genes in sets.values()]
+    overlap = np.array([len(genes) for genes in shared])
+    size = np.array([len(genes) for genes in sets.values()])
+    pvalue = stats.hypergeom.sf(overlap - 1, len(universe), size, len(listed)).clip(0, 1)
+    neither = len(universe) - size - len(listed) + overlap
+    with np.errstate(divide="ignore", invalid="ignore"):
+        odds_ratio = overlap * neither / ((size - overlap) * (len(listed) - overlap))
+    table = pd.DataFrame(
+        {
+            "group": [group] * len(sets),
+            "term": list(sets),
+            "overlap": overlap,
+            "set_size": size,
+            "odds_ratio": odds_ratio,
+            "pvalue": pvalue,
+            "padj": stats.false_discovery_control(pvalue),
+            "genes": [";".join(universe[gene] for gene in sorted(genes)) for genes in shared],
+        }
+    )
+    return table[overlap > 0].sort_values("pvalue", kind="stable")
