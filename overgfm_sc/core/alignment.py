@@ -1,0 +1,191 @@
+"""Batch effects that differ by cell state.
+
+A batch's intercepts move all its cells alike. Here a cell's factors are h_i = u_i + sum_k r_ik d_bk:
+r_ik is its share in state k, and d_bk a shrunken shift for batch b in that state. u is the result.
+States are soft clusters that are nudged to hold every batch, an idea from Harmony (Korsunsky et al.,
+2019). A state that only one batch has gets no shift, so a type of that batch alone stays apart.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from ._knobs import K
+from .design import Design
+from .identify import embedding_axes, with_full_rank
+from .parameters import Parameters
+from .problem import Problem
+from .solution import Solution
+
+_MAX_STATES, _CELLS_PER_STATE = 100, 30
+_MAX_CELLS = 50_000
+_APPLY_STEPS = 4
+_ROWS_AT_ONCE = 2**15
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-20)
+
+
+def _groups(levels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    order = np.argsort(levels, kind="stable")
+    for cells in np.split(order, np.flatnonzero(np.diff(levels[order])) + 1):
+        yield int(levels[cells[0]]), cells
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """Arrays are in the solver's basis, with a row for each level of each batch column."""
+
+    #: States are directions of (u - origin) @ metric.
+    origin: np.ndarray
+    metric: np.ndarray
+    directions: np.ndarray
+    #: States x factors: where each state lies once batches are aligned.
+    means: np.ndarray
+    #: Levels x factors: the part of the level's intercepts that the loadings can express.
+    absorbed: np.ndarray
+    #: Levels x states (x factors).
+    log_odds: np.ndarray
+    shifts: np.ndarray
+    #: Levels x factors: the mean over the level's cells of their shift.
+    mean_shifts: np.ndarray
+
+    def _shares(self, aligned: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
+        logits = _unit((aligned - self.origin) @ self.metric) @ self.directions.T / K["bw"]
+        for own in levels:
+            logits += self.log_odds[own]
+        shares = np.exp(logits - logits.max(axis=1, keepdims=True))
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def _shift(self, shares: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
+        shift = np.zeros((len(shares), len(self.origin)), np.float32)
+        for own in levels:
+            for level, cells in _groups(own):
+                shift[cells] += shares[cells] @ self.shifts[level]
+        return shift
+
+    def apply(self, factors: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
+        """u from h, cell by cell. `levels` holds, for each batch column, each cell's row in the arrays."""
+        result = np.empty_like(factors)
+        for top in range(0, len(factors), _ROWS_AT_ONCE):
+            rows = slice(top, top + _ROWS_AT_ONCE)
+            own = [level[rows] for level in levels]
+            raw = factors[rows] + sum(self.absorbed[level] for level in own)
+            aligned = raw - sum(self.mean_shifts[level] for level in own)
+            for _ in range(_APPLY_STEPS):
+                aligned = raw - self._shift(self._shares(aligned, own), own)
+            result[rows] = aligned
+        return result
+
+    def learn(
+        self, factors: np.ndarray, levels: Sequence[np.ndarray], first_free: int, *, states: bool
+    ) -> Self:
+        """Fit the shifts of the levels from `first_free` on, and with `states` the states as well."""
+        now = replace(self, log_odds=self.log_odds.copy(), shifts=self.shifts.copy())
+        raw = factors + sum(self.absorbed[level] for level in levels)
+        n, n_levels = len(raw), len(self.absorbed)
+        members = [
+            sparse.csr_array((np.ones(n, np.float32), (own, np.arange(n))), (n_levels, n)) for own in levels
+        ]
+        sizes = sum(member.sum(axis=1) for member in members)[:, None]
+        aligned = raw - K["init"] * sum(self.absorbed[level] for level in levels)
+        for _ in range(K["rounds"]):
+            for _ in range(3 if states else 0):
+                shares = now._shares(aligned, levels)
+                found = sum(member @ shares for member in members)
+                wanted = K["div"] * np.log((sizes * shares.mean(axis=0) + 1) / (found + 1)) / len(levels)
+                now.log_odds[:] += (wanted - now.log_odds) / (1 + K["div"])
+                now = replace(now, directions=_unit(shares.T @ _unit((aligned - now.origin) @ now.metric)))
+            shares = now._shares(aligned, levels)
+            ridge = K["ridge"] * sizes * shares.mean(axis=0) + K["r0"]
+            for k, (own, member) in enumerate(zip(levels, members, strict=True)):
+                rest = raw - now._shift(shares, [*levels[:k], *levels[k + 1 :]])
+                mass, sums = member @ shares, np.zeros_like(now.shifts)
+                for level, cells in _groups(own):
+                    sums[level] = shares[cells].T @ rest[cells]
+                if states:  # the mean that goes with shifts under a ridge
+                    trust = ridge / (mass + ridge)
+                    means = (
+                        np.einsum("lk,lkq->kq", trust, sums) / ((trust * mass).sum(axis=0) + 1e-9)[:, None]
+                    )
+                    now = replace(now, means=means.astype(np.float32))
+                free = np.unique(own[own >= first_free])
+                now.shifts[free] = ((sums - mass[..., None] * now.means) / (mass + ridge)[..., None])[free]
+            aligned = raw - now._shift(shares, levels)
+
+        mean_shifts = self.mean_shifts.copy()
+        for own, member in zip(levels, members, strict=True):
+            mean_shifts[first_free:] += (member @ now._shift(shares, [own]) / np.maximum(sizes, 1))[
+                first_free:
+            ]
+        return replace(now, mean_shifts=mean_shifts)
+
+    def with_levels(self, absorbed: np.ndarray) -> Self:
+        """Append unshifted levels."""
+
+        def grown(array: np.ndarray) -> np.ndarray:
+            return np.concatenate([array, np.zeros((len(absorbed), *array.shape[1:]), np.float32)])
+
+        return replace(
+            self,
+            absorbed=np.concatenate([self.absorbed, absorbed]),
+            log_odds=grown(self.log_odds),
+            shifts=grown(self.shifts),
+            mean_shifts=grown(self.mean_shifts),
+        )
+
+
+def absorbed_by(
+    at: Parameters, effects: np.ndarray, curvature: np.ndarray, precision: np.ndarray
+) -> np.ndarray:
+    """The factors that best stand in for each column of `effects`.
+
+    A batch's intercepts soak up its mix of cell types with its technical effect. Handing that part
+    back to the factors lets the states tell the two apart.
+    """
+    weighted = at.loadings.T * (at.weight * curvature)
+    return np.linalg.solve(weighted @ at.loadings + np.diag(precision), weighted @ effects).T.astype(
+        np.float32
+    )
+
+
+def learning_sample(levels: Sequence[np.ndarray], seed: int) -> np.ndarray:
+    """At most about `_MAX_CELLS` cells, with small batches kept whole."""
+    sizes = np.min([np.bincount(own)[own] for own in levels], axis=0)
+    chance = np.maximum(_MAX_CELLS / len(sizes), 200 / sizes)
+    return np.flatnonzero(np.random.default_rng(seed).random(len(sizes)) < chance)
+
+
+def batch_levels(design: Design) -> list[np.ndarray]:
+    """For each batch column, each cell's position among the batch terms."""
+    batches = [variable for variable in design.variables if variable.is_batch]
+    starts = np.cumsum([0] + [variable.width for variable in batches])
+    return [variable.values + start for variable, start in zip(batches, starts, strict=False)]
+
+
+def align(solution: Solution, problem: Problem, design: Design, seed: int) -> Solution:
+    from sklearn.cluster import kmeans_plusplus
+
+    at, factors, levels = solution.parameters, solution.factors, batch_levels(design)
+    absorbed = absorbed_by(at, at.effects[:, design.is_batch], solution.curvature, solution.cell_precision)
+    cells = learning_sample(levels, seed)
+    own = [level[cells] for level in levels]
+    raw = factors[cells] + sum(absorbed[level] for level in own)
+    basis = embedding_axes(raw, at.loadings, problem.metric(solution.curvature))
+    n_states = int(np.clip(len(cells) // _CELLS_PER_STATE, 1, K["states"]))
+    directions = kmeans_plusplus(_unit(basis.factors(raw)), n_states, random_state=seed % 2**32)[0]
+
+    def empty(*shape: int) -> np.ndarray:
+        return np.zeros((0, *shape), np.float32)
+
+    q = at.n_comps
+    blank = Alignment(
+        *(array.astype(np.float32) for array in (basis.centre, basis.matrix, directions, 0 * directions)),
+        *(empty(q), empty(n_states), empty(n_states, q), empty(q)),
+    )
+    alignment = blank.with_levels(absorbed).learn(factors[cells], own, 0, states=True)
+    return replace(solution, factors=with_full_rank(alignment.apply(factors, levels)), alignment=alignment)

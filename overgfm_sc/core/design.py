@@ -1,0 +1,86 @@
+"""Batches and covariates as one sparse design matrix, with a few entries per cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from .._errors import InputError
+
+#: Prior variances of an effect. A batch of a few cells is shrunk; a covariate next to not at all.
+_BATCH_VARIANCE, _COVARIATE_VARIANCE = 1.0, 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    name: str
+    #: Per cell: a standardised number, or the code of a level. Code -1 is the reference level.
+    values: np.ndarray
+    #: None for a number.
+    n_levels: int | None = None
+    is_batch: bool = False
+
+    @property
+    def width(self) -> int:
+        return 1 if self.n_levels is None else self.n_levels
+
+    def columns(self) -> sparse.csr_array:
+        if self.n_levels is None:
+            return sparse.csr_array(self.values[:, None])
+        cells = np.flatnonzero(self.values >= 0)
+        shape = len(self.values), self.n_levels
+        return sparse.csr_array((np.ones(len(cells)), (cells, self.values[cells])), shape=shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    variables: Sequence[Variable]
+    matrix: sparse.csr_array
+
+    @classmethod
+    def of(cls, variables: Sequence[Variable]) -> Self:
+        matrix = sparse.hstack([variable.columns() for variable in variables], format="csr")
+        parts = (
+            matrix.data.astype(np.float32),
+            matrix.indices.astype(np.int32),
+            matrix.indptr.astype(np.int32),
+        )
+        return cls(variables, sparse.csr_array(parts, shape=matrix.shape))
+
+    @property
+    def spans(self) -> list[slice]:
+        """Each variable's terms."""
+        edges = np.cumsum([0] + [variable.width for variable in self.variables]).tolist()
+        return [slice(*pair) for pair in pairwise(edges)]
+
+    @property
+    def is_batch(self) -> np.ndarray:
+        """Per term."""
+        return np.repeat([v.is_batch for v in self.variables], [v.width for v in self.variables])
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.where(self.is_batch, _BATCH_VARIANCE, _COVARIATE_VARIANCE)
+
+    def require_full_rank(self) -> None:
+        """Refuse the first variable that the intercept and the ones before it partly determine."""
+        if len(self.variables) < 2:
+            return
+        matrix = self.matrix.astype(float)
+        means = matrix.mean(axis=0)
+        covariance = (matrix.T @ matrix).toarray() / matrix.shape[0] - np.outer(means, means)
+        spread = np.sqrt(np.maximum(np.diag(covariance), 1e-12))
+        correlation = covariance / np.outer(spread, spread)
+        width = expected = 0
+        for k, variable in enumerate(self.variables):
+            width += variable.width
+            expected += variable.width - variable.is_batch
+            if np.linalg.matrix_rank(correlation[:width, :width], tol=1e-7, hermitian=True) < expected:
+                others = ", ".join(repr(v.name) for v in self.variables[:k])
+                raise InputError(
+                    f"Column {variable.name!r} is collinear with {others}: one determines all or part of the "
+                    "other, so their effects cannot be told apart. Drop one, and of nested columns keep the finer."
+                )

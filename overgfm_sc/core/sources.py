@@ -1,0 +1,112 @@
+"""The one place where a user's matrix is read. Every container becomes canonical CSR here."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A matrix, the columns of it that are fitted, and where each cell lies in it."""
+
+    matrix: Any
+    #: How messages refer to it.
+    name: str
+    #: None takes every column.
+    columns: np.ndarray | None = None
+    #: Each cell's row, -1 for a cell that the matrix lacks. None: cells are the rows.
+    rows: np.ndarray | None = None
+
+    @property
+    def n_cells(self) -> int:
+        return self.matrix.shape[0] if self.rows is None else len(self.rows)
+
+    @property
+    def n_features(self) -> int:
+        return self.matrix.shape[1] if self.columns is None else len(self.columns)
+
+    def locate(self, start: int, stop: int) -> tuple[np.ndarray | slice, np.ndarray | slice]:
+        """Which of a run of cells the matrix holds, and at which rows."""
+        if self.rows is None:
+            return slice(None), slice(start, stop)
+        present = np.flatnonzero(self.rows[start:stop] >= 0)
+        rows = self.rows[start:stop][present]
+        if len(rows) == 0:
+            return present, slice(0, 0)
+        return present, slice(int(rows[0]), int(rows[-1]) + 1) if (np.diff(rows) == 1).all() else rows
+
+
+def is_dask(matrix: Any) -> bool:
+    return hasattr(matrix, "__dask_graph__")
+
+
+def in_memory(matrix: Any) -> bool:
+    return isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
+
+
+def as_matrix(values: Any, name: str) -> Any:
+    """Return `values` in a form whose rows can be sliced, without reading a lazy one."""
+    if sparse.issparse(values):
+        matrix = values if values.format == "csr" or values.ndim != 2 else _by_rows(values)
+    elif getattr(values, "format", None) == "csc":
+        raise InputError(
+            f"{name} is stored on disk by columns (CSC), which cannot be read a few cells at a time. "
+            "Load it into memory, or write it again as CSR."
+        )
+    elif is_dask(values):
+        matrix = values.compute_chunk_sizes() if np.isnan(values.shape).any() else values
+    elif hasattr(values, "chunks") or hasattr(values, "to_memory"):
+        matrix = values
+    elif isinstance(values, np.ma.MaskedArray):
+        matrix = values.astype(float).filled(np.nan)
+    else:
+        try:
+            matrix = np.asarray(values)
+            matrix = matrix.astype(float) if matrix.dtype == object else matrix
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} is not a matrix of numbers: {error}.") from error
+    if len(matrix.shape) != 2 or 0 in matrix.shape:
+        raise InputError(f"{name} has shape {matrix.shape}. Pass cells x features, at least one of each.")
+    if np.dtype(matrix.dtype).kind not in "biuf":
+        raise InputError(f"{name} has dtype {matrix.dtype}. Convert it to real numbers.")
+    return matrix
+
+
+def _by_rows(matrix: Any) -> Any:
+    # COO sums its duplicates as it converts, which must not overflow a small integer type.
+    if matrix.format == "coo" and matrix.dtype.kind in "biu":
+        matrix = sparse.coo_array((matrix.data.astype(float), matrix.coords), shape=matrix.shape)
+    return matrix.tocsr()
+
+
+def read_rows(matrix: Any, rows: np.ndarray | slice, columns: np.ndarray | None = None) -> sparse.csr_array:
+    """Some rows of any container, as canonical CSR."""
+    if isinstance(rows, slice) and rows.start == rows.stop:
+        return canonical(np.zeros((0, matrix.shape[1])), columns)
+    if isinstance(rows, np.ndarray) and (np.diff(rows) < 0).any():  # files are read forwards only
+        return read_rows(matrix, np.sort(rows), columns)[np.argsort(np.argsort(rows))]
+    part = matrix[rows]
+    return canonical(part.compute(scheduler="synchronous") if is_dask(part) else part, columns)
+
+
+def canonical(part: Any, columns: np.ndarray | None) -> sparse.csr_array:
+    """A copy with sorted indices and no duplicates or stored zeros, in float32 where that is exact."""
+    if sparse.issparse(part):
+        part = part.tocsr()
+        part = part.copy() if columns is None else part[:, columns]
+    else:
+        part = np.asarray(part) if columns is None else np.asarray(part)[:, columns]
+        part = sparse.csr_array(part.astype(np.float32 if part.dtype == np.float32 else float, copy=False))
+    with np.errstate(over="ignore"):
+        values = part.data.astype(np.float32, copy=False)
+    if values is not part.data and not np.array_equal(values, part.data):
+        values = part.data.astype(float, copy=False)
+    indices, indptr = part.indices.astype(np.int32, copy=False), part.indptr.astype(np.int32, copy=False)
+    result = sparse.csr_array((values, indices, indptr), shape=part.shape)
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    return result
