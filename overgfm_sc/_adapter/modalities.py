@@ -1,0 +1,123 @@
+"""AnnData and MuData as one thing: a container of cells with one or more modalities."""
+
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Modality:
+    #: None for a plain AnnData.
+    name: str | None
+    adata: AnnData
+    container: Any
+
+    @property
+    def label(self) -> str:
+        """How messages refer to it."""
+        return "adata" if self.name is None else f"mdata[{self.name!r}]"
+
+    def rows(self) -> np.ndarray | None:
+        """Each of the container's cells' row here, by name; -1 if it is absent, None if all agree."""
+        cells, own = self.container.obs_names, self.adata.obs_names
+        if own.equals(cells):
+            return None
+        if not (cells.is_unique and own.is_unique):
+            raise InputError(
+                f"Cell names repeat, so the cells of {self.label} cannot be matched to the other modalities. "
+                "Give each cell a name of its own, the same in every modality."
+            )
+        rows = own.get_indexer(cells)
+        if (n_strays := len(own) - int((rows >= 0).sum())) > 0:
+            raise InputError(
+                f"{self.label} has {n_strays:,} cells that the MuData does not list. Call mdata.update()."
+            )
+        return rows
+
+    def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
+        """From a value for each of its own cells to one for each of the container's."""
+        rows = self.rows()
+        return values if rows is None else np.where(rows >= 0, values[rows], fill)
+
+
+def is_mudata(data: Any) -> bool:
+    return "mudata" in sys.modules and isinstance(data, sys.modules["mudata"].MuData)
+
+
+def modalities_of(data: Any) -> list[Modality]:
+    if isinstance(data, AnnData):
+        return [Modality(None, data, data)]
+    if not is_mudata(data):
+        raise InputError(
+            f"Expected an AnnData or a MuData, not {type(data).__name__}. For plain arrays use og.fit."
+        )
+    if data.axis != 0:
+        raise InputError(
+            f"This MuData has axis={data.axis}: its parts share features, not cells. Join them with "
+            "anndata.concat and pass `batch_key`, or build the MuData with axis=0."
+        )
+    if nested := [name for name, part in data.mod.items() if not isinstance(part, AnnData)]:
+        raise InputError(f"Modality {nested[0]!r} is itself a MuData. Put its parts at the top level.")
+    return [Modality(name, adata, data) for name, adata in data.mod.items()]
+
+
+def listing(names: Iterable[Any], most: int = 20) -> str:
+    shown = [repr(name) for name in names if name is not None]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "") if shown else "none"
+
+
+def per_modality(value: Any, modalities: list[Modality], argument: str, default: Any) -> list[Any]:
+    """An option for each modality, from one for all or a mapping by name."""
+    if not isinstance(value, Mapping):
+        return [value] * len(modalities)
+    names = [modality.name for modality in modalities]
+    if names == [None]:
+        raise InputError(
+            f"`{argument}` is given by modality, but the data is an AnnData. Pass a single value."
+        )
+    if unknown := [name for name in value if name not in names]:
+        raise InputError(f"`{argument}` names the modality {unknown[0]!r}. Choose among {listing(names)}.")
+    return [value.get(name, default) for name in names]
+
+
+def column(frame: Any, name: str) -> pd.Series:
+    """One column of obs or var, also where `read_lazy` left it on disk."""
+    if not isinstance(frame, pd.DataFrame):
+        return frame[[name]].to_memory()[name]
+    if isinstance(values := frame[name], pd.DataFrame):
+        raise InputError(f"There are {values.shape[1]} columns named {name!r}. Rename or drop all but one.")
+    return values
+
+
+def cell_column(data: Any, name: str, argument: str) -> pd.Series:
+    """An obs column of the container or, failing that, of its modalities, as "column" or "modality:column"."""
+    if name in data.obs.columns:
+        return column(data.obs, name).reset_index(drop=True)
+    found, known = None, list(data.obs.columns)
+    for modality in modalities_of(data) if is_mudata(data) else []:
+        own_name = str(name).removeprefix(f"{modality.name}:")
+        known += [f"{modality.name}:{other}" for other in modality.adata.obs.columns]
+        if own_name in modality.adata.obs.columns:
+            values, rows = column(modality.adata.obs, own_name).reset_index(drop=True), modality.rows()
+            values = values if rows is None else values.reindex(rows).reset_index(drop=True)
+            if found is not None and found.isna().any():
+                values = found.astype(object).where(found.notna(), values.astype(object)).infer_objects()
+            elif found is not None:
+                break
+            found = values
+    if found is None:
+        raise MissingColumnError(
+            f"`{argument}` names {name!r}, which is not a column of obs. Choose among {listing(dict.fromkeys(known))}."
+        )
+    return found
+
+
+class MissingColumnError(InputError):
+    """Lets a projection tell an absent batch column from a bad one."""

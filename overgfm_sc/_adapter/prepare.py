@@ -1,0 +1,174 @@
+"""From the user's object and options to a checked problem for the engine."""
+
+from dataclasses import dataclass, replace
+from types import EllipsisType
+from typing import Any
+
+import numpy as np
+from scanpy import logging
+
+from .._errors import InputError, warn
+from ..core.counts import Verdict, require_counts
+from ..core.fit import positive_weight
+from ..core.problem import Problem
+from ..core.scan import Scan, require_moderate, scan
+from ..core.sources import Source
+from ..core.threads import Pool
+from . import views as named
+from .covariates import build_design
+from .layers import find_counts, find_mask, layer_matrix, matrix_name, where_counts_are
+from .modalities import Modality, modalities_of, per_modality
+from .record import Column, Recipe
+from .size_factors import given_depths, median_depth, relative
+
+_MANY_GENES = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """One modality's matrix, read once and checked."""
+
+    modality: Modality
+    layer: str | None
+    #: Of all its features.
+    source: Source
+    scan: Scan
+
+    def cut_to(self, columns: np.ndarray | None) -> tuple[Source, Scan]:
+        return replace(self.source, columns=columns), self.scan if columns is None else self.scan.take(
+            columns
+        )
+
+
+def read_input(modality: Modality, layer: str | None, views: Any, pool: Pool) -> Input:
+    verdict: Verdict | None = None
+    if named.needs_counts(views):
+        layer, matrix, verdict = find_counts(modality, layer)
+    else:
+        matrix = layer_matrix(modality, layer)
+    source = Source(matrix, matrix_name(modality, layer), rows=modality.rows())
+    found = scan(source, pool)
+    if verdict is not None:
+        remedy = where_counts_are(modality, layer) if found.low.min() < 0 else ""
+        require_counts(found, source.name, verdict, remedy)
+    if views is not None and "continuous" in views:
+        require_moderate(found, source.name)
+    return Input(modality, layer, source, found)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One modality as it will be fitted."""
+
+    input: Input
+    columns: np.ndarray | None
+    mask_name: str | None
+    size: np.ndarray | None
+    recipe: Recipe
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    problem: Problem
+    parts: list[Part]
+    columns: list[Column]
+    #: Of each modality.
+    weights: list[float]
+
+
+def _part(modality: Modality, views: Any, layer: Any, mask_var: Any, size_factors: Any, pool: Pool) -> Part:
+    columns, mask_name = find_mask(modality, mask_var)
+    found = read_input(modality, layer, views, pool)
+    assay = named.recognise(modality, found.scan)
+    if views is None:
+        views = named.DEFAULT_VIEWS["RNA" if modality.name is None else assay]
+    if (
+        isinstance(mask_var, EllipsisType)
+        and mask_name is None
+        and assay == "RNA"
+        and named.needs_counts(views)
+    ):
+        _mention_cost(modality)
+
+    depth, size, median = "none", None, 1.0
+    if size_factors is not None and named.needs_size_factors(views):
+        if isinstance(size_factors, EllipsisType):
+            depth, depths = "totals", found.scan.totals
+        else:
+            depth = "column" if isinstance(size_factors, str) else "array"
+            depths = given_depths(modality, size_factors, found.scan.totals)
+        median = median_depth(depths)
+        size = relative(depths, median)
+    depth_column = size_factors if depth == "column" else ""
+    recipe = Recipe(modality.name or "", found.layer or "", list(views), 1.0, depth, depth_column, median)
+    return Part(found, columns, mask_name, size, recipe)
+
+
+def _mention_cost(modality: Modality) -> None:
+    if (n_genes := modality.adata.n_vars) >= _MANY_GENES:
+        warn(
+            f"{modality.label}.var has no 'highly_variable', so all {n_genes:,} genes are fitted. That takes about "
+            f"{n_genes / 2000:.0f} times as long as 2,000 genes and seldom separates cells better. Run "
+            "sc.pp.highly_variable_genes first, or pass mask_var=None to keep them all."
+        )
+
+
+def assemble(
+    inputs: list[tuple[Source, Scan]], recipes: list[Recipe], sizes: list[Any], design: Any, method: str
+) -> Problem:
+    views = [
+        named.build_view(name, k, source.n_features, size, recipe.weight, method)
+        for k, ((source, _), recipe, size) in enumerate(zip(inputs, recipes, sizes, strict=True))
+        for name in recipe.views
+    ]
+    return Problem.of([source for source, _ in inputs], [found for _, found in inputs], views, design)
+
+
+def prepare(
+    data: Any,
+    *,
+    views: Any,
+    layer: Any,
+    mask_var: Any,
+    size_factors: Any,
+    weights: Any,
+    batch_key: Any,
+    covariates: Any,
+    method: str,
+    pool: Pool,
+) -> Prepared:
+    modalities = modalities_of(data)
+    options = zip(
+        modalities,
+        per_modality(views, modalities, "views", None),
+        per_modality(layer, modalities, "layer", None),
+        per_modality(mask_var, modalities, "mask_var", ...),
+        per_modality(size_factors, modalities, "size_factors", ...),
+        per_modality(weights, modalities, "weights", None),
+        strict=True,
+    )
+    design, columns = build_design(data, batch_key, covariates)
+    parts, asked = [], []
+    for modality, own_views, own_layer, own_mask, own_sizes, weight in options:
+        own_views = None if own_views is None else named.checked_views(own_views, modality)
+        if own_views != ():
+            asked.append(
+                None if weight is None else positive_weight(weight, f"The weight of {modality.label}")
+            )
+            parts.append(_part(modality, own_views, own_layer, own_mask, own_sizes, pool))
+    if not parts:
+        raise InputError(f"`views` leaves nothing to fit. Name at least one of {', '.join(named.VIEWS)}.")
+
+    inputs = [part.input.cut_to(part.columns) for part in parts]
+    widths = [max(1, int((found.low < found.high).sum())) for _, found in inputs]
+    defaults = [1.0] * len(parts) if method == "paper" else named.default_weights(widths)
+    chosen = [default if weight is None else weight for weight, default in zip(asked, defaults, strict=True)]
+    for k, (part, weight, (source, found)) in enumerate(zip(parts, chosen, inputs, strict=True)):
+        each = weight if method == "paper" else named.view_weight(weight, len(part.recipe.views))
+        parts[k] = replace(part, recipe=replace(part.recipe, weight=each))
+        logging.info(
+            f"    {source.name}: {found.n_present:,} cells, {source.n_features:,} features "
+            f"({source.n_features - widths[k]:,} constant), views {', '.join(part.recipe.views)}, weight {weight:.2g}"
+        )
+    problem = assemble(inputs, [part.recipe for part in parts], [part.size for part in parts], design, method)
+    return Prepared(problem, parts, columns, chosen)

@@ -1,0 +1,55 @@
+"""`get.coefficients`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._adapter.slots import StoredFit
+from .._errors import InputError
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from mudata import MuData
+
+
+def coefficients(
+    data: AnnData | MuData, *, view: str | None = None, modality: str | None = None, key: str | None = None
+) -> pd.DataFrame:
+    """Each fitted feature's batch and covariate effects on the view's linear predictor.
+
+    A numeric covariate's is per unit of its column. A categorical covariate's are against its first
+    level. A batch's is against the average cell, and is the mean over its cell types.
+
+    Parameters
+    ----------
+    data
+        An object fitted by :func:`overgfm_sc.tl.overgfm` with `batch_key` or `covariates`.
+    view
+        By default ``"counts"``, whose effects are natural-log fold changes, else the first view.
+    modality
+        By default the one with the most views, which is the RNA.
+    key
+        The fit's `key_added`.
+
+    Returns
+    -------
+    Features x terms, named ``column`` or ``column[level]``.
+    """
+    fit = StoredFit(data, key)
+    columns, alignment = fit.record.columns, fit.record.alignment
+    if not columns:
+        raise InputError("This fit has no coefficients. Fit with `batch_key` or `covariates`.")
+    stored = fit.expression_view(modality, view)
+    widths = [len(column.terms) for column in columns]
+    effects = stored.effects / np.repeat([column.scale for column in columns], widths)
+    if alignment is not None:
+        moved = (alignment.mean_shifts - alignment.absorbed) @ fit.record.basis.matrix
+        effects[:, np.repeat([column.kind == "batch" for column in columns], widths)] += (
+            stored.loadings @ moved.T
+        )
+    return pd.DataFrame(
+        effects, index=stored.features, columns=[term for column in columns for term in column.terms]
+    )

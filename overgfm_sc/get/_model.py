@@ -1,0 +1,56 @@
+"""`get.model`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._adapter.slots import StoredFit
+from .._errors import InputError
+from ..core.identify import principal_axes, with_full_rank
+from ..core.model import Model
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from mudata import MuData
+
+
+def model(data: AnnData | MuData, *, key: str | None = None) -> Model:
+    """The stored fit in the paper's form, which meets conditions (A1) and (A2) over the object's cells.
+
+    Parameters
+    ----------
+    data
+        An object fitted by :func:`overgfm_sc.tl.overgfm`.
+    key
+        Its `key_added`.
+
+    Returns
+    -------
+    The model, with a row for each fitted feature of each view. Its ``features`` names those rows.
+    """
+    fit = StoredFit(data, key)
+    views, factors = fit.views(), fit.factors
+    if len(factors) <= factors.shape[1]:
+        raise InputError(
+            f"{len(factors)} cells cannot meet (A1) with {factors.shape[1]} factors. Pass more cells."
+        )
+    factors, loadings = with_full_rank(factors), np.vstack([view.loadings for view in views])
+    basis, _ = principal_axes(factors, loadings)
+    loadings, intercepts = basis.features(loadings, np.concatenate([view.intercepts for view in views]))
+    names = [
+        pd.DataFrame({"modality": v.modality.name, "view": v.name, "feature": v.features}) for v in views
+    ]
+    ratios = fit.uns.get("singular_value_ratios")
+    return Model(
+        factors=basis.factors(factors),
+        loadings=loadings,
+        intercepts=intercepts,
+        dispersions=np.concatenate([view.dispersions for view in views]),
+        elbo=np.array(fit.uns["elbo"]),
+        converged=bool(fit.uns["converged"]),
+        singular_value_ratios=None if ratios is None else np.array(ratios),
+        features=pd.concat(names, ignore_index=True),
+    )

@@ -1,0 +1,86 @@
+"""`get.top_features` and `get.gene_sets`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._adapter.slots import StoredFit
+from .._errors import InputError
+from ..core.solution import is_count
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from mudata import MuData
+
+
+def top_features(
+    data: AnnData | MuData,
+    n_features: int = 10,
+    *,
+    view: str | None = None,
+    modality: str | None = None,
+    key: str | None = None,
+) -> pd.DataFrame:
+    """Each factor's features with the largest absolute loadings.
+
+    Parameters
+    ----------
+    data
+        An object fitted by :func:`overgfm_sc.tl.overgfm`.
+    n_features
+        How many for each factor.
+    view
+        By default the modality's first view.
+    modality
+        By default the one with the most views, which is the RNA.
+    key
+        The fit's `key_added`.
+
+    Returns
+    -------
+    A table with the columns ``factor`` and ``rank``, both counted from 1, ``feature`` and ``loading``.
+
+    Examples
+    --------
+    >>> import overgfm_sc as og
+    >>> adata = og.tl.overgfm(og.datasets.pbmc(), 5, copy=True)
+    >>> og.get.top_features(adata, 3).shape
+    (15, 4)
+    """
+    if not is_count(n_features):
+        raise InputError(f"`n_features` is {n_features!r}. Pass a positive integer.")
+    fit = StoredFit(data, key)
+    stored = fit.view(fit.recipe(modality), view)
+    order = np.argsort(-np.abs(stored.loadings), axis=0, kind="stable")[:n_features].T
+    factor, rank = np.indices(order.shape).reshape(2, -1)
+    return pd.DataFrame(
+        {
+            "factor": factor + 1,
+            "rank": rank + 1,
+            "feature": stored.features[order.ravel()],
+            "loading": stored.loadings[order.ravel(), factor],
+        }
+    )
+
+
+def gene_sets(
+    data: AnnData | MuData,
+    n_features: int = 50,
+    *,
+    view: str | None = None,
+    modality: str | None = None,
+    key: str | None = None,
+) -> dict[str, list[str]]:
+    """The top features as one set per factor (section 5.2 of the paper), for :func:`overgfm_sc.tl.enrich`.
+
+    The parameters are those of :func:`top_features`.
+
+    Returns
+    -------
+    Lists of names under ``"factor 1"``, ``"factor 2"``, ...
+    """
+    table = top_features(data, n_features, view=view, modality=modality, key=key)
+    return {f"factor {factor}": list(rows["feature"]) for factor, rows in table.groupby("factor")}

@@ -1,0 +1,53 @@
+"""`get.uncertainty`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import EllipsisType
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._adapter.query import prepare_query
+from .._adapter.slots import StoredFit
+from ..core.project import standard_errors
+from ..core.solution import Settings
+from ..core.threads import thread_pool
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from mudata import MuData
+
+
+def uncertainty(
+    data: AnnData | MuData,
+    reference: AnnData | MuData | None = None,
+    *,
+    layer: str | Mapping[str, str | None] | None = None,
+    size_factors: str | ArrayLike | Mapping[str, str | ArrayLike | None] | EllipsisType | None = ...,
+    key: str | None = None,
+    n_jobs: int | None = None,
+) -> np.ndarray:
+    """The posterior standard deviation of each cell's factors, given the loadings.
+
+    It is larger for shallow cells and for cells that lack a modality. The views of one matrix count as
+    one piece of evidence. It reads the counts again, and costs about as much as a projection.
+
+    Parameters
+    ----------
+    data
+        An object fitted by :func:`overgfm_sc.tl.overgfm`, or cells placed by :func:`overgfm_sc.tl.project`.
+    reference
+        For placed cells, their reference.
+    layer, size_factors, key, n_jobs
+        As in :func:`overgfm_sc.tl.project`.
+
+    Returns
+    -------
+    Cells x components, in the units of ``obsm["X_overgfm"]``.
+    """
+    fit = StoredFit(data if reference is None else reference, key)
+    with thread_pool(n_jobs) as pool:
+        problem, fixed = prepare_query(data, fit, layer, size_factors, pool)
+        return standard_errors(problem, fixed, fit.record.basis.matrix, Settings(), pool)

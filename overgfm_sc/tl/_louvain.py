@@ -1,0 +1,95 @@
+"""`tl.louvain`."""
+
+from __future__ import annotations
+
+import random
+import threading
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scanpy import logging
+from scipy import sparse
+
+from .._adapter.write import all_or_nothing, require_writable
+from .._errors import InputError
+from ..core.solution import draw_seed
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from mudata import MuData
+
+#: igraph has one random generator for the whole process.
+_GENERATOR = threading.Lock()
+
+
+def _communities(connectivities: sparse.csr_array, resolution: float, seed: int) -> np.ndarray:
+    import igraph
+
+    edges = sparse.triu(connectivities.maximum(connectivities.T), format="coo")
+    graph = igraph.Graph(edges.shape[0], np.column_stack([edges.row, edges.col]))
+    with _GENERATOR:
+        igraph.set_random_number_generator(random.Random(seed))
+        try:
+            return np.array(graph.community_multilevel(edges.data.tolist(), resolution=resolution).membership)
+        finally:
+            igraph.set_random_number_generator(random)
+
+
+def louvain(
+    data: AnnData | MuData,
+    resolution: float = 1.0,
+    *,
+    neighbors_key: str | None = None,
+    key_added: str = "louvain",
+    random_state: int | np.random.RandomState | None = 0,
+    rng: np.random.Generator | int | None = None,
+    copy: bool = False,
+) -> AnnData | MuData | None:
+    """Cluster cells with the Louvain algorithm on the weighted neighbour graph, as the paper does.
+
+    Parameters
+    ----------
+    data
+        An object on which :func:`scanpy.pp.neighbors` has run.
+    resolution
+        Higher values give more clusters.
+    neighbors_key
+        The `key_added` of :func:`scanpy.pp.neighbors`.
+    key_added
+        The name of the obs column and the uns entry.
+    random_state, rng
+        The seed. `rng` wins if both are given.
+    copy
+        Return a copy instead of writing into `data`.
+
+    Returns
+    -------
+    None, or with `copy` the copy. Sets ``obs["louvain"]``, categories ``"0"``, ``"1"``, ... from the largest
+    cluster down, and ``uns["louvain"]["params"]``.
+    """
+    require_writable(data, copy=copy)
+    neighbours = data.uns.get(neighbors_key or "neighbors", {})
+    graph_key = neighbours.get("connectivities_key", "" if neighbors_key else "connectivities")
+    if graph_key not in data.obsp:
+        raise InputError(
+            f"There is no neighbour graph under {neighbors_key or 'neighbors'!r}. "
+            "Run sc.pp.neighbors(data, use_rep='X_overgfm') first."
+        )
+    if not (isinstance(resolution, Real) and 0 <= resolution < np.inf):
+        raise InputError(f"`resolution` is {resolution!r}. Pass a number from 0 up.")
+    started, seed = logging.info("running Louvain clustering"), draw_seed(random_state, rng)
+    found = _communities(sparse.csr_array(data.obsp[graph_key]), float(resolution), seed)
+    rank = np.argsort(np.argsort(-np.bincount(found), kind="stable"))
+    clusters = pd.Categorical.from_codes(rank[found], pd.Index([str(k) for k in range(len(rank))]))
+
+    data = data.copy() if copy else data
+    with all_or_nothing(data) as edits:
+        edits.set(data.obs, key_added, clusters)
+        edits.set(data.uns, key_added, {"params": {"resolution": float(resolution), "random_state": seed}})
+        edits.remove(data.uns, f"{key_added}_colors")
+    logging.info(
+        f"    finished with {len(rank)} clusters", time=started, deep=f"added\n    {key_added!r} (obs)"
+    )
+    return data if copy else None

@@ -1,0 +1,174 @@
+"""`tl.overgfm`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from types import EllipsisType
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scanpy import logging
+
+from .._adapter.prepare import prepare
+from .._adapter.progress import progress
+from .._adapter.results import collect
+from .._adapter.slots import checked_key, obsm_key
+from .._adapter.write import require_writable, write_fit
+from ..core.solution import Settings, draw_seed
+from ..core.solve import require_n_comps, solve
+from ..core.threads import thread_pool
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from mudata import MuData
+
+
+def overgfm(
+    data: AnnData | MuData,
+    n_comps: int | Literal["svr", "auto"] | None = None,
+    *,
+    views: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+    layer: str | Mapping[str, str | None] | None = None,
+    mask_var: str | ArrayLike | Mapping[str, str | ArrayLike | None] | EllipsisType | None = ...,
+    size_factors: str | ArrayLike | Mapping[str, str | ArrayLike | None] | EllipsisType | None = ...,
+    weights: Mapping[str, float] | None = None,
+    batch_key: str | Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
+    method: Literal["variational", "paper"] = "variational",
+    overdispersion: bool = True,
+    whiten: bool = False,
+    q_max: int | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    key_added: str | None = None,
+    random_state: int | np.random.RandomState | None = 0,
+    rng: np.random.Generator | int | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | MuData | None:
+    """Embed cells with the overdispersed generalized factor model, in place of PCA.
+
+    It starts from raw counts: do not normalise or scale first, or keep them in ``layers["counts"]``.
+    The matrix may be in memory, backed by a file or a Dask array. For a MuData, `views`, `layer`,
+    `mask_var` and `size_factors` also take a mapping by modality; cells are matched by name, and a cell
+    that lacks a modality is missing there.
+
+    Parameters
+    ----------
+    data
+        An AnnData, or a MuData whose modalities share one set of factors.
+    n_comps
+        The number of factors; None for 30, or fewer where the data is too small. ``"auto"`` counts the
+        factors that rise above the noise. ``"svr"`` is the paper's singular value ratio, which picks too
+        few on real counts.
+    views
+        Any of ``"lognorm"``, ``"counts"``, ``"binary"``, ``"log1p"`` and ``"continuous"``. The default is
+        the first three; in a MuData, ``"binary"`` for ATAC and the first two for proteins. An empty
+        tuple leaves a modality out.
+    layer
+        Where the counts are. By default X if it holds counts, else ``layers["counts"]``.
+    mask_var
+        A boolean var column or array that selects the features; None for all. By default
+        ``var["highly_variable"]`` if it exists.
+    size_factors
+        An obs column or an array of depths, which is divided by its median; None for no size factors.
+        By default each cell's total over all features of the layer.
+    weights
+        Each modality's weight. By default wide modalities get less and narrow ones more.
+    batch_key
+        One or more obs columns of batches, whose effects may differ by cell type.
+    covariates
+        Numeric or categorical obs columns whose linear effects are kept out of the factors.
+    method
+        ``"variational"`` has an exact E-step and empirical-Bayes shrinkage, and stores no cells x
+        features array. ``"paper"`` is the paper's Algorithm 1.
+    overdispersion
+        False fixes lambda at zero in the count views, which gives the plain generalized factor model.
+    whiten
+        True stores the paper's H, with ``H.T @ H / n`` the identity. It makes a poorer neighbour graph.
+    q_max
+        The size of the trial fit for ``"svr"`` (15) or ``"auto"`` (50).
+    max_iter
+        300 by default, and 29 for ``"paper"``.
+    tol
+        The fit stops when an iteration gains less than this per factor and loading (1e-3), or for
+        ``"paper"`` relative to the objective (1e-5).
+    key_added
+        Replaces ``"X_overgfm"`` and the prefix ``"overgfm"`` in the slots below.
+    random_state, rng
+        The seed. `rng` wins if both are given.
+    n_jobs
+        Threads; all available cores by default. The result does not depend on it.
+    copy
+        Return a copy instead of writing into `data`.
+
+    Returns
+    -------
+    None, or with `copy` the copy. These slots are set; for a MuData, `varm` and `var` are each modality's.
+
+    ``obsm["X_overgfm"]``
+        Cells x components, strongest first, ready for :func:`scanpy.pp.neighbors`.
+    ``varm["overgfm_<view>"]``
+        Loadings, zero for unused features. ``obsm @ varm.T`` is the view's low-rank term.
+    ``var["overgfm_<view>_dispersion"]``
+        Each feature's lambda, NaN for unused features.
+    ``uns["overgfm"]``
+        ``params``, ``elbo``, ``converged``, ``variance_ratio``, ``variance_explained``, ``format_version``,
+        and with ``"svr"`` ``singular_value_ratios``.
+    ``var["overgfm_<view>_intercept"]``, ``var["overgfm_<view>_slope"]``, ``var["overgfm_count_share"]``, \
+``varm["overgfm_<view>_effects"]``, ``uns["overgfm"]["model"]``
+        What :func:`project` and :mod:`overgfm_sc.get` read.
+
+    Raises
+    ------
+    InputError
+        Before the fit starts, if the data or an option cannot be used.
+    FitError
+        If the objective stops being finite.
+
+    Examples
+    --------
+    >>> import overgfm_sc as og
+    >>> adata = og.datasets.pbmc()
+    >>> og.tl.overgfm(adata)
+    >>> adata.obsm["X_overgfm"].shape
+    (700, 30)
+    """
+    require_n_comps(n_comps)
+    require_writable(data, copy=copy)
+    key, seed = checked_key(data, key_added), draw_seed(random_state, rng)
+    started = logging.info("computing OverGFM")
+    with thread_pool(n_jobs) as pool, progress() as tick:
+        settings = Settings(method, bool(overdispersion), q_max, max_iter, tol, seed, tick)
+        prepared = prepare(
+            data,
+            views=views,
+            layer=layer,
+            mask_var=mask_var,
+            size_factors=size_factors,
+            weights=weights,
+            batch_key=batch_key,
+            covariates=covariates,
+            method=method,
+            pool=pool,
+        )
+        solution = solve(prepared.problem, n_comps, settings, pool)
+        params = {
+            "method": method,
+            "overdispersion": bool(overdispersion),
+            "whiten": bool(whiten),
+            "random_state": seed,
+        }
+        rule = n_comps if isinstance(n_comps, str) else None
+        optional = {"n_comps_rule": rule, "q_max": q_max, "max_iter": max_iter, "tol": tol}
+        results = collect(prepared, solution, params | {k: v for k, v in optional.items() if v is not None})
+
+    data = data.copy() if copy else data
+    write_fit(data, key, results)
+    logging.info(
+        f"    finished with {solution.parameters.n_comps} factors",
+        time=started,
+        deep=f"added\n    {obsm_key(key)!r}, the factors (obsm)\n    '{key}_<view>', the loadings (varm)",
+    )
+    return data if copy else None

@@ -1,0 +1,98 @@
+"""`tl.project`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import EllipsisType
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scanpy import logging
+
+from .._adapter.progress import progress
+from .._adapter.query import prepare_query
+from .._adapter.slots import StoredFit, checked_key, holds_fit, obsm_key
+from .._adapter.write import require_writable, write_factors
+from .._errors import warn
+from ..core import project as engine
+from ..core.solution import Settings
+from ..core.threads import thread_pool
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from mudata import MuData
+
+
+def project(
+    query: AnnData | MuData,
+    reference: AnnData | MuData,
+    *,
+    layer: str | Mapping[str, str | None] | None = None,
+    size_factors: str | ArrayLike | Mapping[str, str | ArrayLike | None] | EllipsisType | None = ...,
+    key: str | None = None,
+    key_added: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | MuData | None:
+    """Place new cells in a fitted space, with the loadings fixed.
+
+    Features are matched by name. Those that the query lacks are missing, not zero, and it must have
+    30% of the fitted ones. Modalities are matched by name, and an AnnData by its features, so an
+    RNA-only query fits an RNA + ATAC reference. Batches that the reference has not seen get effects of
+    their own; a query without the batch column is one such batch.
+
+    Parameters
+    ----------
+    query
+        Raw counts, best with all their features, and the reference's covariates in obs.
+    reference
+        An object fitted by :func:`overgfm`. Its counts are not read, so its cells may be dropped.
+    layer
+        Where the query's counts are. By default the reference's layer if the query has it, else as in
+        :func:`overgfm`.
+    size_factors
+        An obs column or an array on the scale of the reference's. By default found as for the reference.
+    key
+        The reference's `key_added`.
+    key_added
+        Where to write; by default as in the reference.
+    n_jobs
+        Threads; all available cores by default.
+    copy
+        Return a copy instead of writing into `query`.
+
+    Returns
+    -------
+    None, or with `copy` the copy. Sets ``obsm["X_overgfm"]``.
+
+    Examples
+    --------
+    >>> import overgfm_sc as og
+    >>> adata = og.datasets.pbmc()
+    >>> reference, query = adata[:500].copy(), adata[500:].copy()
+    >>> og.tl.overgfm(reference)
+    >>> og.tl.project(query, reference)
+    >>> query.obsm["X_overgfm"].shape
+    (200, 30)
+    """
+    require_writable(query, copy=copy)
+    fit = StoredFit(reference, key)
+    target = checked_key(query, fit.key if key_added is None else key_added)
+    started = logging.info("projecting onto the OverGFM reference")
+    with thread_pool(n_jobs) as pool, progress() as tick:
+        problem, fixed = prepare_query(query, fit, layer, size_factors, pool)
+        own = query.uns.get(target)
+        if holds_fit(own) and not np.array_equal(own["elbo"], fit.uns["elbo"]):
+            warn(
+                f"obsm[{obsm_key(target)!r}] will no longer match the query's own fit under {target!r}. "
+                "Pass `key_added` to keep both."
+            )
+        factors = fit.record.basis.factors(
+            engine.project(problem, fixed, Settings(tick=tick), pool), np.float32
+        )
+
+    query = query.copy() if copy else query
+    write_factors(query, target, factors)
+    logging.info("    finished", time=started, deep=f"added\n    {obsm_key(target)!r}, the factors (obsm)")
+    return query if copy else None
