@@ -1,0 +1,82 @@
+"""`pl.factors`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._adapter.modalities import cell_column
+from .._adapter.slots import StoredFit
+from .._errors import InputError
+from ._canvas import PLAIN, finish, panel, shorten
+from ._choose import factor_numbers
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from matplotlib.axes import Axes
+    from mudata import MuData
+
+_MOST_GROUPS = 200
+#: In standard deviations. One rare cell type far out would otherwise bleach all the others.
+_COLOUR_LIMIT = 3
+
+
+def factors(
+    data: AnnData | MuData,
+    groupby: str,
+    factors: int | Sequence[int] | None = None,
+    *,
+    key: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot each factor's mean in each group of cells as a heat map.
+
+    Each factor is first standardised over the object's cells, so that weak factors show too.
+
+    Parameters
+    ----------
+    data
+        An object fitted by :func:`overgfm_sc.tl.overgfm`.
+    groupby
+        An obs column of labels; for a MuData also one of a modality. Cells without a label are left out.
+    factors
+        The factors' numbers, counted from 1. By default all.
+    key
+        The fit's `key_added`.
+    ax
+        The axes to draw into; by default those of a new figure.
+    show
+        Show the figure; by default as ``scanpy.settings.autoshow`` says.
+
+    Returns
+    -------
+    The axes, or None if the figure is shown.
+    """
+    values = StoredFit(data, key).factors
+    numbers = factor_numbers(factors, values.shape[1], default=values.shape[1])
+    groups = cell_column(data, groupby, "groupby")
+    if not 0 < (n_groups := groups.nunique()) <= _MOST_GROUPS:
+        raise InputError(
+            f"obs[{groupby!r}] has {n_groups:,} different values. Pass a column of 1 to {_MOST_GROUPS} "
+            "labels as `groupby`."
+        )
+    table = pd.DataFrame(values[:, np.subtract(numbers, 1)], dtype=float)
+    means = (table.groupby(groups, observed=True).mean() - table.mean()) / table.std(ddof=0).replace(0, 1)
+    names = [shorten(name) for name in means.index]
+
+    size = 12 + 0.6 * max(map(len, names)) + 1.8 * len(numbers), max(14, 4 + 1.6 * len(names))
+    ax, largest = panel(ax, size), np.abs(means.to_numpy()).max()
+    limit = float(np.clip(largest, 0.5, _COLOUR_LIMIT))
+    image = ax.imshow(means, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
+    extend = "both" if largest > limit else "neither"
+    ax.figure.colorbar(image, ax=ax, label="Mean (s.d.)", extend=extend, pad=0.02, aspect=size[1])
+    ax.set_xticks(range(len(numbers)), map(str, numbers))
+    ax.set_yticks(range(len(names)), names, **PLAIN)
+    ax.set_xlabel("Factor")
+    ax.set_ylabel(str(groupby), **PLAIN)
+    ax.grid(False)
+    return finish(ax, show)

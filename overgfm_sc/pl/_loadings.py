@@ -1,0 +1,83 @@
+"""`pl.loadings`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import get
+from .._adapter.slots import StoredFit
+from ._canvas import BLUE, PLAIN, RED, finish, panels, shorten
+from ._choose import factor_numbers, require_features
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from matplotlib.axes import Axes
+    from mudata import MuData
+
+
+def loadings(
+    data: AnnData | MuData,
+    factors: int | Sequence[int] | None = None,
+    *,
+    n_features: int = 10,
+    view: str | None = None,
+    modality: str | None = None,
+    key: str | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
+    show: bool | None = None,
+) -> Axes | list[Axes] | None:
+    """Plot the features with the largest absolute loadings, in a panel for each factor.
+
+    Parameters
+    ----------
+    data
+        An object fitted by :func:`overgfm_sc.tl.overgfm`.
+    factors
+        The factors' numbers, counted from 1. By default the first four.
+    n_features
+        How many features for each factor.
+    view
+        By default the modality's first view.
+    modality
+        By default the one with the most views, which is the RNA.
+    key
+        The fit's `key_added`.
+    ax
+        The axes to draw into, one for each factor; by default those of a new figure.
+    show
+        Show the figure; by default as ``scanpy.settings.autoshow`` says.
+
+    Returns
+    -------
+    The axes, as a list unless `factors` is a single number; or None if the figure is shown.
+
+    Examples
+    --------
+    >>> import overgfm_sc as og
+    >>> adata = og.tl.overgfm(og.datasets.pbmc(), 5, copy=True)
+    >>> [ax.get_title() for ax in og.pl.loadings(adata, [1, 2], show=False)]
+    ['Factor 1', 'Factor 2']
+    """
+    fit = StoredFit(data, key)
+    stored = fit.view(fit.recipe(modality), view)
+    require_features(stored)
+    numbers = factor_numbers(factors, stored.loadings.shape[1], default=4)
+    table = get.top_features(data, n_features, view=view, modality=modality, key=key)
+    tops = [table[table["factor"] == number] for number in numbers]
+    names = [[shorten(name) for name in top["feature"]] for top in tops]
+
+    longest = max(len(name) for own in names for name in own)
+    axes = panels(ax, len(numbers), (14 + 0.6 * longest, 6 + 1.4 * len(tops[0])))
+    for one, number, top, own in zip(axes, numbers, tops, names, strict=True):
+        values, rows = top["loading"].to_numpy(), np.arange(len(top))
+        one.barh(rows, values, color=np.where(values < 0, BLUE, RED))
+        one.axvline(0, color="black", linewidth=0.8)
+        one.set_yticks(rows, own, **PLAIN)
+        one.set_ylim(len(top) - 0.4, -0.6)
+        one.locator_params(axis="x", nbins=3)
+        one.set_xlabel(f"Loading ({stored.name})")
+        one.set_title(f"Factor {number}")
+    return finish(axes if factors is None or np.iterable(factors) else axes[0], show)
