@@ -72,8 +72,10 @@ def test_act_ignores_scales_and_constant_features():
 
 
 def shrunk(scenario):
-    cases = [replace(case, setting=replace(case.setting, n=40, p=24)) for case in scenario.cases]
-    return replace(scenario, cases=cases)
+    """Tiny data, and only the cases that the targets and the figures' layouts need."""
+    keep = {"rank": scenario.cases[3:7], "published": scenario.cases[5::4], "timing": scenario.cases[::5]}
+    cases = keep.get(scenario.kind, scenario.cases[-1:])
+    return replace(scenario, cases=[replace(c, setting=replace(c.setting, n=60, p=48)) for c in cases])
 
 
 def test_smoke_run_writes_what_the_docs_include_and_merges(tmp_path, monkeypatch):
@@ -136,7 +138,7 @@ def test_a_slow_peer_leaves_the_timing(monkeypatch):
     monkeypatch.setattr(timing, "why_skipped", lambda _: "")
     monkeypatch.setattr(timing, "measure", lambda method, *_: {"method": method, "seconds": 9})
     counts = timing.run_timing(shrunk(SCENARIOS["6"]), 2, 2, time_limit=5)["method"].value_counts()
-    assert (counts["FAMD"], counts["default"]) == (2, 20)
+    assert (counts["FAMD"], counts["default"]) == (2, 4)
 
 
 @pytest.mark.parametrize(("gap", "error", "missed"), [(0.009, "", 0), (0.011, "", 2), (0, "FitError", 4)])
