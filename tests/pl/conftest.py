@@ -5,6 +5,7 @@ import mudata
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
@@ -12,9 +13,11 @@ import overgfm_sc as og
 
 
 @pytest.fixture(autouse=True)
-def _figures():
+def _settings_and_figures():
+    autoshow = sc.settings.autoshow
     with mudata.set_options(pull_on_update=False) if hasattr(mudata, "set_options") else nullcontext():
         yield
+    sc.settings.autoshow = autoshow
     plt.close("all")
 
 

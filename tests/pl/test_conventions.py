@@ -44,11 +44,11 @@ def test_ax_and_show(adata, name, monkeypatch):
     assert mine.has_data()
     assert not other.has_data()
     assert plt.get_fignums() == [figure.number]
-    monkeypatch.setattr(sc.settings, "autoshow", False)
+    sc.settings.autoshow = False
     assert plot(adata).figure is not figure
     assert not shown
     assert plot(adata, show=True) is None
-    monkeypatch.setattr(sc.settings, "autoshow", True)
+    sc.settings.autoshow = True
     assert plot(adata) is None
     assert len(shown) == 2
     with pytest.raises(og.InputError, match="one matplotlib Axes"):
