@@ -22,13 +22,14 @@ def column_names(value: Any) -> list[Any]:
 def _values(data: Any, name: Any, argument: str) -> pd.Series:
     if not isinstance(name, str):
         raise InputError(f"`{argument}` holds {name!r}. Pass the names of obs columns.")
-    values = cell_column(data, name, argument)
+    values = cell_column(data, name, argument).infer_objects()
     missing = values.isna().to_numpy()
     if pd.api.types.is_float_dtype(values):
         missing = ~np.isfinite(values.to_numpy(float, na_value=np.nan))
     if missing.any():
         raise InputError(
-            f"Column {name!r} is missing or infinite for {missing.sum():,} cells. Fill it in, or drop those cells."
+            f"Column {name!r} is missing or infinite for {missing.sum():,} cells. Fill it in, or drop "
+            "those cells."
         )
     return values
 
@@ -75,8 +76,9 @@ def _describe(name: str, values: pd.Series, is_batch: bool) -> Column:
         )
     if len(column.levels) > max(len(values) / 2, 2):
         raise InputError(
-            f"Column {name!r} has {len(column.levels):,} different values in {len(values):,} cells, which leaves "
-            "nothing to fit. Pass a column of groups, or a numeric column as one of the `covariates`."
+            f"Column {name!r} has {len(column.levels):,} different values in {len(values):,} cells, which "
+            "leaves nothing to fit. Pass a column of groups, or a numeric column as one of the "
+            "`covariates`."
         )
     return column
 

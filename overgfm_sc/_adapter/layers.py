@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import InputError
 from ..core.counts import Verdict, judge_counts
 from ..core.sources import as_matrix
-from .modalities import Modality, column, listing
+from .modalities import Modality, column, has_names, in_order, listing
 
 
 def matrix_name(modality: Modality, layer: str | None) -> str:
@@ -27,7 +27,7 @@ def layer_matrix(modality: Modality, layer: str | None) -> Any:
 
 def _seems_counts(values: Any) -> bool:
     try:
-        return judge_counts(as_matrix(values, "")).objection is None
+        return values is not None and judge_counts(as_matrix(values, "")).objection is None
     except InputError:
         return False
 
@@ -67,7 +67,8 @@ def find_counts(modality: Modality, layer: str | None) -> tuple[str | None, Any,
             return found
     name, _, verdict = judged[0]
     raise InputError(
-        f"{matrix_name(modality, name)} {verdict.objection}, so it is not counts. {where_counts_are(modality, name)}"
+        f"{matrix_name(modality, name)} {verdict.objection}, so it is not counts. "
+        f"{where_counts_are(modality, name)}"
     )
 
 
@@ -87,7 +88,8 @@ def find_mask(modality: Modality, mask_var: Any) -> tuple[np.ndarray | None, str
         return None, None
     name = mask_var if isinstance(mask_var, str) else None
     if name is None:
-        mask = np.asarray(mask_var)
+        spans_container = has_names(mask_var) and mask_var.index.equals(container.var_names)
+        mask = np.asarray(mask_var if spans_container else in_order(mask_var, adata.var_names, "`mask_var`"))
         if modality.name is not None and mask.shape == (container.n_vars,) != (adata.n_vars,):
             mask = _container_part(modality, mask)
     elif name in adata.var.columns:

@@ -87,6 +87,22 @@ def per_modality(value: Any, modalities: list[Modality], argument: str, default:
     return [value.get(name, default) for name in names]
 
 
+def has_names(values: Any) -> bool:
+    return isinstance(values, pd.Series) and values.index.astype(object).inferred_type == "string"
+
+
+def in_order(values: Any, names: pd.Index, what: str) -> Any:
+    """A Series with names in the order of `names`. Anything else is taken by position."""
+    if not has_names(values) or values.index.equals(names):
+        return values
+    if not (values.index.is_unique and names.isin(values.index).all()):
+        raise InputError(
+            f"{what} is a Series whose index ({listing(values.index, 3)}) does not hold each of the names "
+            f"({listing(names, 3)}) once. Index it by them, or pass an array in their order."
+        )
+    return values.loc[names]
+
+
 def column(frame: Any, name: str) -> pd.Series:
     """One column of obs or var, also where `read_lazy` left it on disk."""
     if not isinstance(frame, pd.DataFrame):
@@ -97,7 +113,7 @@ def column(frame: Any, name: str) -> pd.Series:
 
 
 def cell_column(data: Any, name: str, argument: str) -> pd.Series:
-    """An obs column of the container or, failing that, of its modalities, as "column" or "modality:column"."""
+    """An obs column of the container, or else of its modalities, as "column" or "modality:column"."""
     if name in data.obs.columns:
         return column(data.obs, name).reset_index(drop=True)
     found, known = None, list(data.obs.columns)
@@ -114,7 +130,8 @@ def cell_column(data: Any, name: str, argument: str) -> pd.Series:
             found = values
     if found is None:
         raise MissingColumnError(
-            f"`{argument}` names {name!r}, which is not a column of obs. Choose among {listing(dict.fromkeys(known))}."
+            f"`{argument}` names {name!r}, which is not a column of obs. Choose among "
+            f"{listing(dict.fromkeys(known))}."
         )
     return found
 

@@ -17,9 +17,9 @@ from ..core.threads import Pool
 from . import views as named
 from .covariates import build_design
 from .layers import find_counts, find_mask, layer_matrix, matrix_name, where_counts_are
-from .modalities import Modality, modalities_of, per_modality
+from .modalities import Modality, listing, modalities_of, per_modality
 from .record import Column, Recipe
-from .size_factors import given_depths, median_depth, relative
+from .size_factors import given_depths, median_depth, relative, size_factor_options
 
 _MANY_GENES = 10_000
 
@@ -107,15 +107,37 @@ def _part(modality: Modality, views: Any, layer: Any, mask_var: Any, size_factor
 def _mention_cost(modality: Modality) -> None:
     if (n_genes := modality.adata.n_vars) >= _MANY_GENES:
         warn(
-            f"{modality.label}.var has no 'highly_variable', so all {n_genes:,} genes are fitted. That takes about "
-            f"{n_genes / 2000:.0f} times as long as 2,000 genes and seldom separates cells better. Run "
-            "sc.pp.highly_variable_genes first, or pass mask_var=None to keep them all."
+            f"{modality.label}.var has no 'highly_variable', so all {n_genes:,} genes are fitted. That "
+            f"takes about {n_genes / 2000:.0f} times as long as 2,000 genes and seldom separates cells "
+            "better. Run sc.pp.highly_variable_genes first, or pass mask_var=None to keep them all."
         )
+
+
+def _require_common_cells(inputs: list[Input]) -> None:
+    """Only cells that two modalities share tie their factors together."""
+    rows = [found.source.rows for found in inputs if found.source.rows is not None]
+    if len(inputs) == 1 or len(rows) < len(inputs):
+        return
+    shared = np.sum(np.array(rows) >= 0, axis=0) > 1
+    for k, own in enumerate(rows):
+        if not shared[own >= 0].any():
+            alone, other = inputs[k].modality, inputs[k == 0].modality
+            raise InputError(
+                f"{alone.label} has no cell in common with another modality. Its cells are named like "
+                f"{listing(alone.adata.obs_names, 2)}, those of {other.label} like "
+                f"{listing(other.adata.obs_names, 2)}. Name them alike, or fit the modalities separately."
+            )
 
 
 def assemble(
     inputs: list[tuple[Source, Scan]], recipes: list[Recipe], sizes: list[Any], design: Any, method: str
 ) -> Problem:
+    rows = [source.rows for source, _ in inputs if source.rows is not None]
+    if len(rows) == len(inputs) and (n_lost := int((np.max(rows, axis=0) < 0).sum())):
+        warn(
+            f"{n_lost:,} cells have none of the modalities in use, so they are placed at the centre. "
+            "Drop them, or include a modality that they have."
+        )
     views = [
         named.build_view(name, k, source.n_features, size, recipe.weight, method)
         for k, ((source, _), recipe, size) in enumerate(zip(inputs, recipes, sizes, strict=True))
@@ -143,7 +165,7 @@ def prepare(
         per_modality(views, modalities, "views", None),
         per_modality(layer, modalities, "layer", None),
         per_modality(mask_var, modalities, "mask_var", ...),
-        per_modality(size_factors, modalities, "size_factors", ...),
+        size_factor_options(size_factors, modalities),
         per_modality(weights, modalities, "weights", None),
         strict=True,
     )
@@ -158,6 +180,7 @@ def prepare(
             parts.append(_part(modality, own_views, own_layer, own_mask, own_sizes, pool))
     if not parts:
         raise InputError(f"`views` leaves nothing to fit. Name at least one of {', '.join(named.VIEWS)}.")
+    _require_common_cells([part.input for part in parts])
 
     inputs = [part.input.cut_to(part.columns) for part in parts]
     widths = [max(1, int((found.low < found.high).sum())) for _, found in inputs]
@@ -168,7 +191,8 @@ def prepare(
         parts[k] = replace(part, recipe=replace(part.recipe, weight=each))
         logging.info(
             f"    {source.name}: {found.n_present:,} cells, {source.n_features:,} features "
-            f"({source.n_features - widths[k]:,} constant), views {', '.join(part.recipe.views)}, weight {weight:.2g}"
+            f"({source.n_features - widths[k]:,} constant), views {', '.join(part.recipe.views)}, weight "
+            f"{weight:.2g}"
         )
     problem = assemble(inputs, [part.recipe for part in parts], [part.size for part in parts], design, method)
     return Prepared(problem, parts, columns, chosen)

@@ -1,5 +1,6 @@
 """From new cells and a stored fit to a problem for the engine."""
 
+from dataclasses import replace
 from types import EllipsisType
 from typing import Any
 
@@ -10,16 +11,19 @@ from .._errors import InputError, warn
 from ..core.parameters import Parameters
 from ..core.problem import Problem
 from ..core.project import Reference
+from ..core.scan import scan
 from ..core.threads import Pool
 from .covariates import repeat_design
 from .modalities import Modality, listing, modalities_of, per_modality
 from .prepare import Input, assemble, read_input
 from .record import Recipe
-from .size_factors import given_depths, relative
+from .size_factors import given_depths, relative, size_factor_options
 from .slots import SHARE_SUFFIX, StoredFit, StoredView
 
 #: The share of a modality's fitted features that the query must have.
 _MIN_OVERLAP = 0.3
+#: How far a set of features' share of the counts may differ between two samples.
+_SHARE_SLACK = 1.5
 
 
 def _positions(wanted: pd.Index, among: pd.Index) -> np.ndarray:
@@ -54,7 +58,7 @@ def _pairs(query: Any, fit: StoredFit) -> list[tuple[int, Recipe]]:
 
 
 def _depths(
-    found: Input, fit: StoredFit, recipe: Recipe, positions: np.ndarray, size_factors: Any
+    found: Input, fit: StoredFit, recipe: Recipe, positions: np.ndarray, size_factors: Any, pool: Pool
 ) -> np.ndarray:
     if not isinstance(size_factors, EllipsisType):
         return given_depths(found.modality, size_factors, found.scan.totals)
@@ -64,20 +68,31 @@ def _depths(
         raise InputError(
             "The reference was fitted with an array of size factors. Pass `size_factors` on the same scale."
         )
-    # Totals over other features than the reference's are scaled by the share of its counts that those hold.
-    shares = np.nan_to_num(fit.var(recipe, SHARE_SUFFIX))
-    has_others = (positions >= 0).sum() < found.source.n_features
-    dropped_since = max(1 - shares.sum(), 0) if has_others else 0
-    return found.scan.totals / max(shares[positions >= 0].sum() + dropped_since, 1e-12)
+    return _totals(found, np.nan_to_num(fit.var(recipe, SHARE_SUFFIX)), positions, pool)
+
+
+def _totals(found: Input, shares: np.ndarray, positions: np.ndarray, pool: Pool) -> np.ndarray:
+    """Each cell's total over the features that the reference had when it was fitted, estimated if need be."""
+    common = positions[positions >= 0]
+    share, dropped = max(shares[positions >= 0].sum(), 1e-12), 1 - shares.sum()
+    if len(common) == found.source.n_features:
+        return found.scan.totals / share
+    # The query's other features may be those that the reference has dropped since. Then they hold as much.
+    if dropped > 1e-6:
+        expected, observed = share / (share + dropped), found.scan.sums[common].sum()
+        if observed <= _SHARE_SLACK * expected * found.scan.sums.sum() <= _SHARE_SLACK**2 * observed:
+            return found.scan.totals / (share + dropped)
+    return scan(replace(found.source, columns=common), pool).totals / share
 
 
 def _overlap(modality: Modality, view: StoredView, positions: np.ndarray) -> np.ndarray:
     shared = positions[view.columns] >= 0
     if shared.sum() < max(_MIN_OVERLAP * len(shared), 1):
         raise InputError(
-            f"The query's {modality.label} has {shared.sum():,} of the {len(shared):,} fitted features; at least "
-            f"{_MIN_OVERLAP:.0%} are needed. Its names look like {listing(modality.adata.var_names, 3)}, the "
-            f"reference's like {listing(view.features, 3)}. Use the same identifiers, and do not subset the query."
+            f"The query's {modality.label} has {shared.sum():,} of the {len(shared):,} fitted features; at "
+            f"least {_MIN_OVERLAP:.0%} are needed. Its names look like "
+            f"{listing(modality.adata.var_names, 3)}, the reference's like {listing(view.features, 3)}. "
+            "Use the same identifiers, and do not subset the query."
         )
     return shared
 
@@ -103,9 +118,10 @@ def prepare_query(
 ) -> tuple[Problem, Reference]:
     modalities = modalities_of(query)
     layers = per_modality(layer, modalities, "layer", None)
-    given_sizes = per_modality(size_factors, modalities, "size_factors", ...)
+    given_sizes = size_factor_options(size_factors, modalities)
     design, unseen = repeat_design(query, fit.record.columns)
-    pairs, inputs, sizes, views, absent = _pairs(query, fit), [], [], [], []
+    pairs, inputs, views, absent = _pairs(query, fit), [], [], []
+    sizes: list[np.ndarray | None] = []
     for k, recipe in pairs:
         modality, own_views = modalities[k], [fit.view(recipe, name) for name in recipe.views]
         positions = _positions(fit.modality(recipe).adata.var_names, modality.adata.var_names)
@@ -119,7 +135,7 @@ def prepare_query(
             sizes.append(None)
         else:
             sizes.append(
-                relative(_depths(found, fit, recipe, positions, given_sizes[k]), recipe.median_depth)
+                relative(_depths(found, fit, recipe, positions, given_sizes[k], pool), recipe.median_depth)
             )
         views += [(view, shared) for view in own_views]
     if absent:

@@ -74,7 +74,8 @@ def collect(prepared: Prepared, solution: Solution, params: dict[str, Any]) -> R
 
     spans, per_feature, explained = iter(at.spans), {}, []
     for part in prepared.parts:
-        slots, shares = {}, {}
+        slots: dict[str, np.ndarray] = {}
+        shares = {}
         for view, span in zip(part.recipe.views, spans, strict=False):
             slots |= {f"_{view}{name}": _for_all_features(part, rows[span]) for name, rows in per_row.items()}
             weights = precision[span] * (at.weight[span] > 0)

@@ -1,32 +1,39 @@
 """Each cell's depth."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .modalities import Modality, cell_column, column
+from .modalities import Modality, cell_column, column, has_names, in_order, per_modality
+
+
+def size_factor_options(size_factors: Any, modalities: list[Modality]) -> list[Any]:
+    """One for each modality. An array given for one modality follows that modality's order of cells."""
+    options = per_modality(size_factors, modalities, "size_factors", ...)
+    for k, (values, modality) in enumerate(zip(options, modalities, strict=True)):
+        if not isinstance(size_factors, Mapping) or has_names(values) or np.ndim(values) == 0:
+            continue
+        if np.size(values) == modality.adata.n_obs:
+            options[k] = pd.Series(np.asarray(values).ravel(), modality.adata.obs_names)
+    return options
 
 
 def given_depths(modality: Modality, size_factors: Any, totals: np.ndarray) -> np.ndarray:
     """A column or an array as a depth for each of the container's cells; zero where there are no counts."""
     adata, container = modality.adata, modality.container
     name = f"`size_factors`, obs[{size_factors!r}]," if isinstance(size_factors, str) else "`size_factors`"
-    own = isinstance(size_factors, str) and size_factors in adata.obs.columns
-    if isinstance(size_factors, str):
-        values = (
-            column(adata.obs, size_factors) if own else cell_column(container, size_factors, "size_factors")
-        )
-    elif (
-        isinstance(size_factors, pd.Series)
-        and size_factors.index.is_unique
-        and adata.obs_names.isin(size_factors.index).all()
-    ):
-        values, own = size_factors.loc[adata.obs_names], True
+    if not isinstance(size_factors, str):
+        values, own = in_order(size_factors, adata.obs_names, name), has_names(size_factors)
+    elif own := size_factors in adata.obs.columns:
+        values = column(adata.obs, size_factors)
     else:
-        values = size_factors
+        values = cell_column(container, size_factors, "size_factors")
     try:
+        if isinstance(values, pd.Series):
+            values = values.astype(float)  # a nullable column's NA becomes NaN
         depths = np.atleast_1d(np.squeeze(np.asarray(values, dtype=float)))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not numeric. Pass a positive number for each cell.") from error

@@ -27,19 +27,26 @@ def holds_fit(value: Any) -> bool:
     return isinstance(value, Mapping) and "format_version" in value and "elbo" in value
 
 
+def require_storable(key_added: Any) -> None:
+    if not isinstance(key_added, str) or key_added in ("", ".", "..", "_index") or "/" in key_added:
+        raise InputError(f"`key_added` is {key_added!r}, which a file cannot store. Pass a name without '/'.")
+
+
 def checked_key(data: Any, key_added: str | None) -> str:
     """The key to write under, unless something else owns it."""
-    if key_added is None or key_added == obsm_key(DEFAULT_KEY):
+    if key_added is None:
         return DEFAULT_KEY
-    if not isinstance(key_added, str) or key_added in ("", ".", "..") or "/" in key_added:
-        raise InputError(f"`key_added` is {key_added!r}, which a file cannot store. Pass a name without '/'.")
+    require_storable(key_added)
+    if key_added == obsm_key(DEFAULT_KEY):
+        return DEFAULT_KEY
     if is_mudata(data) and key_added in data.mod:
         raise InputError(
             f"`key_added` is {key_added!r}, which MuData reserves for that modality. Choose another."
         )
     if key_added in _SCANPY_KEYS or (key_added in data.uns and not holds_fit(data.uns[key_added])):
         raise InputError(
-            f"`key_added` is {key_added!r}, but uns[{key_added!r}] is reserved for other results. Choose another."
+            f"`key_added` is {key_added!r}, but uns[{key_added!r}] is reserved for other results. Choose "
+            "another."
         )
     return key_added
 
@@ -77,10 +84,16 @@ class StoredFit:
         self.uns = data.uns[self.key]
         if (version := int(self.uns["format_version"])) > FORMAT_VERSION:
             raise InputError(
-                f"uns[{self.key!r}] has format version {version}, from a newer overgfm_sc; this one reads up to "
-                f"version {FORMAT_VERSION}. Upgrade overgfm_sc."
+                f"uns[{self.key!r}] has format version {version}, from a newer overgfm_sc; this one reads "
+                f"up to version {FORMAT_VERSION}. Upgrade overgfm_sc."
             )
-        self.record = Record.from_uns(self._slot(self.uns, "model", f"uns[{self.key!r}]"))
+        try:
+            self.record = Record.from_uns(self.uns["model"])
+        except (KeyError, TypeError) as error:
+            raise InputError(
+                f"uns[{self.key!r}]['model'], part of the stored fit, is gone or damaged. Run "
+                "og.tl.overgfm again."
+            ) from error
 
     def _slot(self, holder: Any, name: str, where: str) -> Any:
         if name not in holder:
@@ -89,7 +102,16 @@ class StoredFit:
 
     @property
     def factors(self) -> np.ndarray:
-        return np.asarray(self._slot(self.data.obsm, obsm_key(self.key), "obsm"))
+        return self._components(self.data.obsm, obsm_key(self.key), "obsm")
+
+    def _components(self, holder: Any, name: str, where: str) -> np.ndarray:
+        values, n_comps = np.asarray(self._slot(holder, name, where)), len(self.record.cell_precision)
+        if values.shape[1:] != (n_comps,):
+            raise InputError(
+                f"{where}[{name!r}] has shape {values.shape}, but the stored fit has {n_comps} factors. Run "
+                "og.tl.overgfm again, and keep any cut or changed copy under another name."
+            )
+        return values
 
     def recipe(self, modality: str | None = None) -> Recipe:
         """That of the named modality; by default the one with the most views, which is the RNA."""
@@ -122,15 +144,17 @@ class StoredFit:
             raise InputError(f"The fit has no view {name!r} here. Choose among {listing(recipe.views)}.")
         modality = self.modality(recipe)
         dispersions, intercepts, slopes = (self.var(recipe, f"_{name}{suffix}") for suffix in VAR_SUFFIXES)
-        used = np.flatnonzero(np.isfinite(dispersions))
-
-        def varm(suffix: str) -> np.ndarray:
-            stored = self._slot(modality.adata.varm, f"{self.key}_{name}{suffix}", f"{modality.label}.varm")
-            return np.asarray(stored)[used].astype(float)
-
-        effects = varm("_effects") if self.record.columns else np.zeros((len(used), 0))
+        if not len(used := np.flatnonzero(np.isfinite(dispersions))):
+            raise InputError(
+                f"None of the fitted features is left in {modality.label}. Run og.tl.overgfm again."
+            )
+        varm, where = modality.adata.varm, f"{modality.label}.varm"
+        loadings = self._components(varm, f"{self.key}_{name}", where)[used].astype(float)
+        effects = np.zeros((len(used), 0))
+        if self.record.columns:
+            effects = np.asarray(self._slot(varm, f"{self.key}_{name}_effects", where))[used].astype(float)
         return StoredView(
-            modality, recipe, name, used, varm(""), intercepts[used], slopes[used], dispersions[used], effects
+            modality, recipe, name, used, loadings, intercepts[used], slopes[used], dispersions[used], effects
         )
 
     def expression_view(self, modality: str | None, name: str | None) -> StoredView:

@@ -1,10 +1,12 @@
 """Put results into the user's object: all of them, or none."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._errors import InputError
 from .modalities import is_mudata, modalities_of
@@ -16,10 +18,11 @@ _ABSENT = object()
 
 
 def require_writable(data: Any, *, copy: bool) -> None:
-    if any(modality.adata.isbacked for modality in modalities_of(data)) and (copy or data.is_view):
+    backed = [modality.adata for modality in modalities_of(data) if modality.adata.isbacked]
+    if backed and (copy or any(part.is_view for part in (data, *backed))):
         raise InputError(
-            f"{'copy=True' if copy else 'A view'} needs a copy, which an object backed by a file cannot make. "
-            "Fit the whole object in place, or load it with .to_memory() first."
+            f"{'copy=True' if copy else 'A view'} needs a copy, which an object backed by a file cannot "
+            "make. Fit the whole object in place, or load it with .to_memory() first."
         )
 
 
@@ -35,10 +38,14 @@ class Edits:
     """Assignments to mappings and data frames that can be taken back."""
 
     def __init__(self) -> None:
-        self._undo: list[tuple[Any, str, Any]] = []
+        self._undo: list[Callable[[], None]] = []
 
     def set(self, holder: Any, name: str, value: Any) -> None:
-        self._undo.append((holder, name, holder[name] if _has(holder, name) else _ABSENT))
+        earlier = holder[name] if _has(holder, name) else _ABSENT
+        if value is _ABSENT and isinstance(holder, pd.DataFrame):
+            self._undo.append(partial(_put_back, holder, list(holder.columns).index(name), name, earlier))
+        else:
+            self._undo.append(partial(_assign, holder, name, earlier))
         _assign(holder, name, value)
 
     def remove(self, holder: Any, name: str) -> None:
@@ -46,8 +53,13 @@ class Edits:
             self.set(holder, name, _ABSENT)
 
     def undo(self) -> None:
-        for holder, name, value in reversed(self._undo):
-            _assign(holder, name, value)
+        for step in reversed(self._undo):
+            step()
+
+
+def _put_back(frame: pd.DataFrame, position: int, name: str, values: pd.Series) -> None:
+    if name not in frame.columns:
+        frame.insert(position, name, values)
 
 
 def _has(holder: Any, name: str) -> bool:

@@ -81,6 +81,7 @@ class Design:
             if np.linalg.matrix_rank(correlation[:width, :width], tol=1e-7, hermitian=True) < expected:
                 others = ", ".join(repr(v.name) for v in self.variables[:k])
                 raise InputError(
-                    f"Column {variable.name!r} is collinear with {others}: one determines all or part of the "
-                    "other, so their effects cannot be told apart. Drop one, and of nested columns keep the finer."
+                    f"Column {variable.name!r} is collinear with {others}: one determines all or part of "
+                    "the other, so their effects cannot be told apart. Drop one, and of nested columns "
+                    "keep the finer."
                 )

@@ -19,6 +19,9 @@ from .sources import Source, as_matrix
 from .threads import Pool, thread_pool
 from .views import View
 
+#: exp() of more overflows float32.
+_MAX_OFFSET_RANGE = 88
+
 
 def finite_vector(values: Any, length: int, name: str, unit: str) -> np.ndarray:
     """`values` as one finite float per `unit`; a single number serves them all."""
@@ -59,13 +62,16 @@ def _view(block: Block, index: int, source: Source, found: Scan) -> View:
     if isinstance(block, Gaussian):
         require_moderate(found, source.name)
         return View("gaussian", index, offset=offset, weight=weight)
+    if offset is not None and np.ptp(offset) > _MAX_OFFSET_RANGE:
+        raise InputError(
+            f"`offset` of {source.name} runs from {offset.min():.3g} to {offset.max():.3g}, which is too "
+            "wide for a logarithm. Pass the log of each cell's size factor."
+        )
     remedy = "Pass the raw counts, or make it a Gaussian block."
     if isinstance(block, Binomial):
         require_counts(found, source.name, None, remedy, quiet=True)
         return View("binomial", index, offset=offset, trials=_trials(block, source, found), weight=weight)
-    require_counts(
-        found, source.name, judge_counts(source.matrix) if found.fractional.any() else None, remedy
-    )
+    require_counts(found, source.name, judge_counts(source.matrix), remedy)
     return View("poisson", index, offset=offset, weight=weight)
 
 

@@ -5,23 +5,38 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
-def _read(path: str, pattern: str) -> int:
+
+def _read(path: str | Path, pattern: str) -> int:
     found = re.search(pattern, Path(path).read_text(), re.MULTILINE)
     if found is None:
         raise ValueError(path)
     return int(found[1])
 
 
+def _limit_files() -> list[Path]:
+    """The memory limits of this process's control group and of those above it, where Slurm puts a job's."""
+    own = [Path()]
+    with suppress(OSError):
+        groups = re.findall(r"^\d+:(?:memory)?:/(.*)$", _OWN_GROUPS.read_text(), re.MULTILINE)
+        own += [folder for group in groups for folder in (Path(group), *Path(group).parents)]
+    return [
+        path
+        for folder in dict.fromkeys(own)
+        for path in (_GROUPS / folder / "memory.max", _GROUPS / "memory" / folder / "memory.limit_in_bytes")
+    ]
+
+
 def available_bytes() -> float:
-    """The least of free memory, a container's limit and `ulimit -v`; infinite where none can be read."""
+    """The least of free memory, a container's or job's limit and `ulimit -v`; infinite if none is known."""
     limits = [float("inf")]
     unknown = suppress(OSError, ValueError, AttributeError, ImportError)
     with unknown:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with unknown:
         limits.append(1024 * _read("/proc/meminfo", r"^MemAvailable:\s+(\d+)"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+    for path in _limit_files():
         with unknown:
             limits.append(_read(path, r"^(\d+)") - 1024 * _read("/proc/self/status", r"^VmRSS:\s+(\d+)"))
     with unknown:

@@ -85,7 +85,8 @@ def scan(source: Source, pool: Pool) -> Scan:
     has_zero = table[:, _NONZERO] < n_present
     low = np.where(has_zero, np.minimum(extremes.low, 0), extremes.low)
     high = np.where(has_zero, np.maximum(extremes.high, 0), extremes.high)
-    return Scan(np.concatenate(totals), n_present, *table[:, :_NOT_FINITE].T, low, high)
+    sums, nonzero, fractional = table[:, :_NOT_FINITE].T
+    return Scan(np.concatenate(totals), n_present, sums, nonzero, fractional, low, high)
 
 
 def require_moderate(found: Scan, name: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._errors import InputError
+from .memory import available_bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Source:
 
 
 def is_dask(matrix: Any) -> bool:
-    return hasattr(matrix, "__dask_graph__")
+    return hasattr(matrix, "__dask_graph__") and hasattr(matrix, "numblocks")  # xarray has only the first
 
 
 def in_memory(matrix: Any) -> bool:
@@ -52,17 +53,14 @@ def as_matrix(values: Any, name: str) -> Any:
     """Return `values` in a form whose rows can be sliced, without reading a lazy one."""
     if sparse.issparse(values):
         matrix = values if values.format == "csr" or values.ndim != 2 else _by_rows(values)
-    elif getattr(values, "format", None) == "csc":
-        raise InputError(
-            f"{name} is stored on disk by columns (CSC), which cannot be read a few cells at a time. "
-            "Load it into memory, or write it again as CSR."
-        )
     elif is_dask(values):
-        matrix = values.compute_chunk_sizes() if np.isnan(values.shape).any() else values
-    elif hasattr(values, "chunks") or hasattr(values, "to_memory"):
+        matrix = values.copy().compute_chunk_sizes() if np.isnan(values.shape).any() else values
+    elif hasattr(type(values), "to_memory") and hasattr(values, "format"):
+        matrix = values if values.format == "csr" else _load_by_rows(values, name)
+    elif hasattr(type(values), "chunks") and hasattr(values, "dtype"):
         matrix = values
     elif isinstance(values, np.ma.MaskedArray):
-        matrix = values.astype(float).filled(np.nan)
+        matrix = np.ma.filled(values.astype(float), np.nan)
     else:
         try:
             matrix = np.asarray(values)
@@ -78,9 +76,20 @@ def as_matrix(values: Any, name: str) -> Any:
 
 def _by_rows(matrix: Any) -> Any:
     # COO sums its duplicates as it converts, which must not overflow a small integer type.
-    if matrix.format == "coo" and matrix.dtype.kind in "biu":
+    if matrix.format == "coo" and matrix.dtype.kind in "iu":
         matrix = sparse.coo_array((matrix.data.astype(float), matrix.coords), shape=matrix.shape)
     return matrix.tocsr()
+
+
+def _load_by_rows(stored: Any, name: str) -> Any:
+    """CSC on disk cannot be read a few cells at a time."""
+    needed = 2 * (8 + stored.dtype.itemsize) * stored.group["data"].shape[0]
+    if needed > available_bytes():
+        raise InputError(
+            f"{name} is stored on disk by columns (CSC), so it must be loaded whole, and its "
+            f"{needed / 1e9:.1f} GB exceed the available memory. Write it again as CSR."
+        )
+    return stored.to_memory().tocsr()
 
 
 def read_rows(matrix: Any, rows: np.ndarray | slice, columns: np.ndarray | None = None) -> sparse.csr_array:
@@ -98,6 +107,8 @@ def canonical(part: Any, columns: np.ndarray | None) -> sparse.csr_array:
     if sparse.issparse(part):
         part = part.tocsr()
         part = part.copy() if columns is None else part[:, columns]
+        if part.dtype == bool:  # True stored twice is still True
+            part.sum_duplicates()
     else:
         part = np.asarray(part) if columns is None else np.asarray(part)[:, columns]
         part = sparse.csr_array(part.astype(np.float32 if part.dtype == np.float32 else float, copy=False))

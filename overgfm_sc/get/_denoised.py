@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from .._adapter.modalities import listing
+from .._adapter.modalities import in_order, listing
 from .._adapter.slots import StoredFit
 from .._errors import InputError
 
@@ -20,13 +20,15 @@ if TYPE_CHECKING:
 
 def _select(names: pd.Index, chosen: Any, argument: str, among: str) -> np.ndarray:
     """Positions from None, names, a mask, positions or a slice."""
-    if chosen is None or isinstance(chosen, slice):
-        return np.arange(len(names))[chosen or slice(None)]
-    chosen = np.atleast_1d(np.asarray(chosen))
-    if chosen.dtype.kind in "biu":
+    if chosen is None:
+        return np.arange(len(names))
+    if isinstance(chosen, pd.Series) and pd.api.types.is_bool_dtype(chosen):
+        chosen = in_order(chosen, names, f"`{argument}`")
+    chosen = chosen if isinstance(chosen, slice) else np.asarray(chosen).ravel()
+    if isinstance(chosen, slice) or chosen.dtype.kind in "biu":
         try:
             return np.arange(len(names))[chosen]
-        except IndexError as error:
+        except (IndexError, TypeError) as error:
             raise InputError(f"`{argument}` does not fit the {len(names):,} {among}: {error}.") from error
     if unknown := [name for name in chosen.tolist() if name not in names]:
         raise InputError(f"`{argument}` names {listing(unknown, 5)}: not among the {among}. Check the names.")

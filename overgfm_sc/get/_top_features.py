@@ -54,7 +54,8 @@ def top_features(
         raise InputError(f"`n_features` is {n_features!r}. Pass a positive integer.")
     fit = StoredFit(data, key)
     stored = fit.view(fit.recipe(modality), view)
-    order = np.argsort(-np.abs(stored.loadings), axis=0, kind="stable")[:n_features].T
+    n_top = min(n_features, stored.loadings.any(axis=1).sum())  # a constant feature is top of nothing
+    order = np.argsort(-np.abs(stored.loadings), axis=0, kind="stable")[:n_top].T
     factor, rank = np.indices(order.shape).reshape(2, -1)
     return pd.DataFrame(
         {

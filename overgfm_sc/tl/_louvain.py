@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 import threading
+from collections.abc import Mapping
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -12,9 +13,11 @@ import pandas as pd
 from scanpy import logging
 from scipy import sparse
 
+from .._adapter.slots import require_storable
 from .._adapter.write import all_or_nothing, require_writable
 from .._errors import InputError
 from ..core.solution import draw_seed
+from ..core.sources import as_matrix, read_rows
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -22,6 +25,8 @@ if TYPE_CHECKING:
 
 #: igraph has one random generator for the whole process.
 _GENERATOR = threading.Lock()
+#: What an earlier clustering, which may be replaced, leaves in uns.
+_CLUSTERING_KEYS = {"params", "modularity"}
 
 
 def _communities(connectivities: sparse.csr_array, resolution: float, seed: int) -> np.ndarray:
@@ -70,6 +75,11 @@ def louvain(
     cluster down, and ``uns["louvain"]["params"]``.
     """
     require_writable(data, copy=copy)
+    require_storable(key_added)
+    if not (isinstance(earlier := data.uns.get(key_added, {}), Mapping) and set(earlier) <= _CLUSTERING_KEYS):
+        raise InputError(
+            f"`key_added` is {key_added!r}, but uns[{key_added!r}] holds other results. Choose another."
+        )
     neighbours = data.uns.get(neighbors_key or "neighbors", {})
     graph_key = neighbours.get("connectivities_key", "" if neighbors_key else "connectivities")
     if graph_key not in data.obsp:
@@ -79,8 +89,11 @@ def louvain(
         )
     if not (isinstance(resolution, Real) and 0 <= resolution < np.inf):
         raise InputError(f"`resolution` is {resolution!r}. Pass a number from 0 up.")
+    graph = read_rows(as_matrix(data.obsp[graph_key], f"obsp[{graph_key!r}]"), slice(0, data.n_obs))
+    if not (np.isfinite(graph.data) & (graph.data > 0)).all():
+        raise InputError(f"obsp[{graph_key!r}] has negative or missing weights. Run sc.pp.neighbors again.")
     started, seed = logging.info("running Louvain clustering"), draw_seed(random_state, rng)
-    found = _communities(sparse.csr_array(data.obsp[graph_key]), float(resolution), seed)
+    found = _communities(graph, float(resolution), seed)
     rank = np.argsort(np.argsort(-np.bincount(found), kind="stable"))
     clusters = pd.Categorical.from_codes(rank[found], pd.Index([str(k) for k in range(len(rank))]))
 

@@ -73,7 +73,8 @@ def overgfm(
         ``var["highly_variable"]`` if it exists.
     size_factors
         An obs column or an array of depths, which is divided by its median; None for no size factors.
-        By default each cell's total over all features of the layer.
+        By default each cell's total over all features of the layer. A Series is matched by name, and an
+        array given for one modality follows that modality's cells.
     weights
         Each modality's weight. By default wide modalities get less and narrow ones more.
     batch_key

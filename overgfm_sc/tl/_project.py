@@ -83,7 +83,7 @@ def project(
     with thread_pool(n_jobs) as pool, progress() as tick:
         problem, fixed = prepare_query(query, fit, layer, size_factors, pool)
         own = query.uns.get(target)
-        if holds_fit(own) and not np.array_equal(own["elbo"], fit.uns["elbo"]):
+        if holds_fit(own) and not np.array_equal(np.asarray(own["elbo"]), np.asarray(fit.uns["elbo"])):
             warn(
                 f"obsm[{obsm_key(target)!r}] will no longer match the query's own fit under {target!r}. "
                 "Pass `key_added` to keep both."

@@ -1,10 +1,10 @@
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import fisher_exact
 from statsmodels.stats.multitest import multipletests
 
+import overgfm_sc as og
 from overgfm_sc._errors import InputError, OverGFMWarning
 from overgfm_sc.tl._enrich import enrich
 
@@ -55,14 +55,13 @@ def test_no_overlap_gives_an_empty_table():
     assert (list(result), len(result)) == (COLUMNS, 0)
 
 
-def test_an_object_as_background_stands_for_its_fitted_genes(monkeypatch):
-    slots = pytest.importorskip("overgfm_sc._adapter.slots")
-    adata = anndata.AnnData(np.zeros((1, 1)))
-    fits = {("k", "rna"): pd.Index(GENES)}
-    monkeypatch.setattr(slots, "fitted_features", lambda data, key, modality: fits[key, modality])
-    pd.testing.assert_frame_equal(
-        enrich(LISTS, SETS, background=adata, key="k", modality="rna"), enrich(LISTS, SETS, background=GENES)
-    )
+def test_an_object_as_background_stands_for_its_fitted_genes(mudata, modalities):
+    modalities["rna"].var_names = GENES
+    mdata = mudata.MuData(modalities)
+    og.tl.overgfm(mdata, 2, mask_var={"rna": np.arange(60) < 58}, key_added="k")
+    result = enrich(LISTS, SETS, background=mdata, key="k", modality="rna", min_size=1)
+    pd.testing.assert_frame_equal(result, enrich(LISTS, SETS, background=GENES[:58], min_size=1))
+    assert not result.equals(enrich(LISTS, SETS, background=GENES, min_size=1))
 
 
 @pytest.mark.parametrize(
