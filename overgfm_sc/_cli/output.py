@@ -73,6 +73,9 @@ def _replace(draft: Path, target: Path, aside: Path) -> None:
 def write(data: Any, path: Path) -> None:
     with mudata_module() if is_mudata(data) else nullcontext():
         if path.suffix == ".zarr":
+            if is_mudata(data):
+                # mudata 0.4.1 reads it from h5mu as a NumPy integer, which zarr cannot store.
+                data._axis = int(data.axis)
             data.write_zarr(path)
         elif is_mudata(data):
             data.write_h5mu(path)
