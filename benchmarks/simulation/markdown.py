@@ -1,17 +1,9 @@
 """Markdown for the tables."""
 
-from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
 from .summary import methods_in
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(
-        "| " + " | ".join(str(cell).replace("|", r"\|") for cell in line) + " |" for line in lines
-    )
 
 
 def greek(text: str) -> str:

@@ -2,7 +2,8 @@
 
 from collections import Counter
 
-from .markdown import label, table
+from ..reporting import table
+from .markdown import label
 from .scenarios import SCENARIOS
 from .store import Result
 from .summary import STATISTICS, by_case, lead, methods_in, select, share_correct

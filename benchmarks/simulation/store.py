@@ -1,14 +1,12 @@
 """Raw results on disk, one pair of files a scenario, so that a partial run keeps the others."""
 
 import json
-import platform
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
-from joblib import cpu_count
 
+from ..reporting import machine
 from .scenarios import SCENARIOS
 
 
@@ -20,17 +18,7 @@ class Result(NamedTuple):
 
 
 def describe_machine() -> str:
-    cpu, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
-    if info.exists():
-        names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
-        cpu = names[0].partition(":")[2].strip() if names else cpu
-    parts = [f"{cpu} with {cpu_count()} cores", f"Python {platform.python_version()}"]
-    for package in ("overgfm-sc", "numpy", "prince", "pyPLNmodels", "glmpca"):
-        try:
-            parts.append(f"{package} {version(package)}")
-        except PackageNotFoundError:
-            continue
-    return ", ".join(parts)
+    return machine(("overgfm-sc", "numpy", "prince", "pyPLNmodels", "glmpca"))
 
 
 def stem(key: str) -> str:

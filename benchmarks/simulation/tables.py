@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from .markdown import label, runs, table
+from ..reporting import table
+from .markdown import label, runs
 from .published import PRINTED
 from .scenarios import S3, TRUE_COMPS
 from .summary import STATISTICS, by_case, failures, methods_in, select, share_correct

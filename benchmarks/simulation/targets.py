@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .markdown import greek, label, span, table
+from ..reporting import table
+from .markdown import greek, label, span
 from .published import PRINTED
 from .scenarios import OURS, RANK_TARGET, S2_POISSON, S3, SIGMA, TRUE_COMPS
 from .summary import STATISTICS, by_case, failures, lead, select, share_correct

@@ -1,0 +1,1 @@
+"""Embedding quality against PCA and the count models that are installed."""

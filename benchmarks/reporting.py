@@ -1,0 +1,49 @@
+"""What the benchmarks share: where data and results live, and how tables are written."""
+
+import argparse
+import os
+import platform
+from collections.abc import Iterable, Sequence
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+from joblib import cpu_count
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("OVERGFM_SHARED", ROOT.parent / "shared")) / "data"
+RAW = ROOT / "benchmarks" / "results"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(
+        "| " + " | ".join(str(cell).replace("|", r"\|") for cell in line) + " |" for line in lines
+    )
+
+
+def machine(packages: Sequence[str] = ("numpy", "numba", "scanpy")) -> str:
+    """The processor, and the versions of Python and of those `packages` that are installed."""
+    cpu, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    cpu = names[0].partition(":")[2].strip() if names else cpu
+    parts = [f"{cpu} with {cpu_count()} cores", f"Python {platform.python_version()}"]
+    for package in packages:
+        try:
+            parts.append(f"{package} {version(package)}")
+        except PackageNotFoundError:
+            continue
+    return ", ".join(parts)
+
+
+def parser_for(name: str, description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
+    parser.add_argument("--publish", action="store_true", help="rewrite the tables under docs/results")
+    return parser
+
+
+def write(name: str, *paragraphs: str, publish: bool) -> None:
+    """Print a table and save it, for the manual if `publish`."""
+    path = (ROOT / "docs" / "results" if publish else RAW) / f"{name}.md"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("\n\n".join(paragraphs) + "\n", encoding="utf-8")
+    print(f"\n{name}", *paragraphs, sep="\n\n", flush=True)
