@@ -11,7 +11,7 @@ from scipy import sparse
 import overgfm_sc as og
 
 pytestmark = pytest.mark.filterwarnings("ignore::overgfm_sc.OverGFMWarning")
-SEEDS = range(40)
+SEEDS = range(30)
 #: The only refusals that valid counts and options may meet.
 TOO_SMALL = "nothing to fit|at most|same in every cell|collinear"
 

@@ -67,6 +67,8 @@ def _describe(name: str, values: pd.Series, is_batch: bool) -> Column:
         numbers = values.to_numpy(float)
         column = Column(name, "numeric", [], float(numbers.mean()), float(numbers.std()))
         constant = numbers.min() == numbers.max()
+        if not (constant or 0 < column.scale < np.inf):
+            raise InputError(f"Column {name!r} is too large or too small to square. Rescale it.")
     else:
         column = Column(name, "batch" if is_batch else "categorical", _levels(values)[0])
         constant = len(column.levels) == 1 and not is_batch

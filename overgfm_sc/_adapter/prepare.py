@@ -22,6 +22,8 @@ from .record import Column, Recipe
 from .size_factors import given_depths, median_depth, relative, size_factor_options
 
 _MANY_GENES = 10_000
+#: Still within float32 once divided by the least size factor.
+_MAX_VALUE = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,8 @@ def read_input(modality: Modality, layer: str | None, views: Any, pool: Pool) ->
     if verdict is not None:
         remedy = where_counts_are(modality, layer) if found.low.min() < 0 else ""
         require_counts(found, source.name, verdict, remedy)
+    if found.high.max() > _MAX_VALUE:
+        raise InputError(f"{source.name} holds {found.high.max():.3g}, too large for float32. Rescale it.")
     if views is not None and "continuous" in views:
         require_moderate(found, source.name)
     return Input(modality, layer, source, found)

@@ -9,6 +9,9 @@ import pandas as pd
 from .._errors import InputError
 from .modalities import Modality, cell_column, column, has_names, in_order, per_modality
 
+#: Keeps count / size factor within float32, for a cell of which a decontaminator has left next to nothing.
+_MAX_SIZE = 1e8
+
 
 def size_factor_options(size_factors: Any, modalities: list[Modality]) -> list[Any]:
     """One for each modality. An array given for one modality follows that modality's order of cells."""
@@ -58,4 +61,4 @@ def median_depth(depths: np.ndarray) -> float:
 def relative(depths: np.ndarray, median: float) -> np.ndarray:
     """Size factors. An empty cell is given the least depth of any other, so that its log is finite."""
     least = depths[depths > 0].min() if depths.any() else median
-    return np.maximum(depths, least) / median
+    return np.clip(np.maximum(depths, least) / median, 1 / _MAX_SIZE, _MAX_SIZE)

@@ -102,7 +102,13 @@ class StoredFit:
 
     @property
     def factors(self) -> np.ndarray:
-        return self._components(self.data.obsm, obsm_key(self.key), "obsm")
+        factors = self._components(self.data.obsm, obsm_key(self.key), "obsm")
+        if n_bad := int((~np.isfinite(factors).all(axis=1)).sum()):
+            raise InputError(
+                f"obsm[{obsm_key(self.key)!r}] is missing for {n_bad:,} cells, as after a join. Run "
+                "og.tl.overgfm again, or place those cells with og.tl.project."
+            )
+        return factors
 
     def _components(self, holder: Any, name: str, where: str) -> np.ndarray:
         values, n_comps = np.asarray(self._slot(holder, name, where)), len(self.record.cell_precision)

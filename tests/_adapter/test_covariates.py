@@ -53,6 +53,7 @@ def test_odd_batches_are_handled(adata, batch):
         (0, {"batch_key": CODES}, "names of obs columns"),
         ([None] + ["a"] * 149, {"batch_key": "c"}, "'c' is missing or infinite for 1 cells"),
         (np.r_[np.inf, np.nan, 2:150], {"covariates": "c"}, "'c' is missing or infinite for 2 cells"),
+        (np.arange(150) * 1e-200, {"covariates": "c"}, "'c' is too large or too small"),
         (3.0, {"covariates": "c"}, "'c' is the same in every cell"),
         ("a", {"covariates": "c"}, "'c' is the same in every cell"),
         (0, {"batch_key": "age"}, "'age' has 150 different values"),

@@ -174,6 +174,7 @@ def test_a_newer_format_gets_a_clear_message(fitted):
     "damage",
     [
         lambda adata: adata.obsm.clear(),
+        lambda adata: adata.obsm["X_overgfm"][-1].fill(np.nan),
         lambda adata: adata.varm.clear(),
         lambda adata: adata.uns.clear(),
         lambda adata: adata.uns["overgfm"]["model"].clear(),

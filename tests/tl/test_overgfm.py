@@ -200,6 +200,13 @@ def test_counts_up_to_ten_million(adata, where, method):
     assert_finite(fit(AnnData(x), method=method))
 
 
+def test_a_cell_of_which_next_to_nothing_is_left(adata):
+    x = adata.X.toarray().astype(float)
+    x[40] *= 1e-50
+    with pytest.warns(og.OverGFMWarning, match="fractional"):
+        assert_finite(fit(AnnData(x)))
+
+
 def test_fractions_are_fitted_unrounded_with_one_warning(adata, fitted):
     adata.X.data[::7] -= 0.25
     with pytest.warns(og.OverGFMWarning, match="fractional.*unrounded") as caught:
@@ -342,6 +349,7 @@ def test_bad_options_are_refused_and_change_nothing(adata, options, message, fin
         (lambda: AnnData(np.arange(9)[None]), "only one cell"),
         (lambda: AnnData(np.zeros((0, 9))), "at least one of each"),
         (lambda: AnnData(np.ones((20, 9), complex)), "real numbers"),
+        (lambda: AnnData(np.eye(9) * 1e300), "too large"),
         (lambda: AnnData(shape=(20, 9)), "X is empty"),
         (lambda: np.ones((20, 9)), "og.fit"),
     ],
