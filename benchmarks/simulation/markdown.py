@@ -1,6 +1,5 @@
 """Markdown for the tables."""
 
-
 import pandas as pd
 
 from .summary import methods_in

@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 
 from .._errors import InputError
-from ..core._knobs import K
 from ..core.scan import Scan
 from ..core.views import View
 from .modalities import Modality, column, listing
@@ -17,13 +16,17 @@ Assay = Literal["RNA", "ATAC", "protein"]
 DEFAULT_VIEWS: dict[Assay, tuple[str, ...]] = {
     "RNA": ("lognorm", "counts", "binary"),
     "ATAC": ("binary",),
-    # Nearly every protein is seen in every cell, so a binary view would be empty.
-    "protein": ("lognorm", "counts"),
+    # With so few features, a second view would let each one's noise pass for a factor.
+    "protein": ("counts",),
 }
 _FEATURE_TYPES: dict[str, Assay] = {"Gene Expression": "RNA", "Peaks": "ATAC", "Antibody Capture": "protein"}
 _REGION = re.compile(r"[\w.]+[:_-]\d{2,}[_-]\d{2,}$")
+#: Views of one matrix repeat its evidence, so together they count for at most this.
+TOTAL_WEIGHT = 2.0
 #: A modality of this many features has weight 1.
 _USUAL_WIDTH = 2000
+#: Much above 1, a narrow modality's noise starts to move cells.
+_WEIGHT_RANGE = 0.05, 1.25
 
 
 def checked_views(views: Any, modality: Modality) -> tuple[str, ...]:
@@ -68,12 +71,11 @@ def recognise(modality: Modality, found: Scan) -> Assay:
 def default_weights(widths: Sequence[int]) -> list[float]:
     """Weights that grow as a modality narrows, with 1 for the one nearest the usual width."""
     anchor = min(widths, key=lambda width: abs(np.log(width / _USUAL_WIDTH)))
-    return [float(np.clip((anchor / width) ** K["mpow"], 0.05, K.get("wmax", 4))) for width in widths]
+    return [float(np.clip((anchor / width) ** 0.5, *_WEIGHT_RANGE)) for width in widths]
 
 
 def view_weight(modality_weight: float, n_views: int) -> float:
-    """Views of one matrix repeat its evidence, so together they count for at most two."""
-    return modality_weight * min(1, K["w"] / n_views)
+    return modality_weight * min(1, TOTAL_WEIGHT / n_views)
 
 
 def build_view(

@@ -13,14 +13,20 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from ._knobs import K
 from .design import Design
 from .identify import embedding_axes, with_full_rank
 from .parameters import Parameters
 from .problem import Problem
 from .solution import Solution
 
-_MAX_STATES, _CELLS_PER_STATE = 100, 30
+_MAX_STATES, _CELLS_PER_STATE = 60, 30
+#: A cell's share in a state falls by e for this much less cosine similarity.
+_BANDWIDTH = 0.1
+#: How hard states are pushed to hold each batch in proportion.
+_DIVERSITY = 2.0
+#: A shift's ridge, as a share of the cells that the batch would have in the state if evenly mixed.
+_RIDGE = 0.2
+_ROUNDS, _STATE_STEPS = 10, 3
 _MAX_CELLS = 50_000
 _APPLY_STEPS = 4
 _ROWS_AT_ONCE = 2**15
@@ -55,7 +61,7 @@ class Alignment:
     mean_shifts: np.ndarray
 
     def _shares(self, aligned: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
-        logits = _unit((aligned - self.origin) @ self.metric) @ self.directions.T / K["bw"]
+        logits = _unit((aligned - self.origin) @ self.metric) @ self.directions.T / _BANDWIDTH
         for own in levels:
             logits += self.log_odds[own]
         shares = np.exp(logits - logits.max(axis=1, keepdims=True))
@@ -81,33 +87,22 @@ class Alignment:
             result[rows] = aligned
         return result
 
-    def learn(
-        self, factors: np.ndarray, levels: Sequence[np.ndarray], first_free: int, *, states: bool
-    ) -> Self:
-        """Fit the shifts of the levels from `first_free` on, and with `states` the states as well."""
+    def learn(self, factors: np.ndarray, levels: Sequence[np.ndarray], first_free: int = 0) -> Self:
+        """Fit the shifts of the levels from `first_free` on. If that is all of them, fit the states too."""
         now = replace(self, log_odds=self.log_odds.copy(), shifts=self.shifts.copy())
-        raw = factors + sum(self.absorbed[level] for level in levels)
-        n, n_levels = len(raw), len(self.absorbed)
-        members = [
-            sparse.csr_array((np.ones(n, np.float32), (own, np.arange(n))), (n_levels, n)) for own in levels
-        ]
-        sizes = sum(member.sum(axis=1) for member in members)[:, None]
-        aligned = raw - K["init"] * sum(self.absorbed[level] for level in levels)
-        for _ in range(K["rounds"]):
-            for _ in range(3 if states else 0):
-                shares = now._shares(aligned, levels)
-                found = sum(member @ shares for member in members)
-                wanted = K["div"] * np.log((sizes * shares.mean(axis=0) + 1) / (found + 1)) / len(levels)
-                now.log_odds[:] += (wanted - now.log_odds) / (1 + K["div"])
-                now = replace(now, directions=_unit(shares.T @ _unit((aligned - now.origin) @ now.metric)))
+        aligned = raw = factors + sum(self.absorbed[level] for level in levels)
+        sizes = np.bincount(np.concatenate(levels), minlength=len(self.absorbed))[:, None]
+        for _ in range(_ROUNDS):
+            for _ in range(0 if first_free else _STATE_STEPS):
+                now = now._with_balanced_states(aligned, levels, sizes)
             shares = now._shares(aligned, levels)
-            ridge = K["ridge"] * sizes * shares.mean(axis=0) + K["r0"]
-            for k, (own, member) in enumerate(zip(levels, members, strict=True)):
+            ridge = _RIDGE * sizes * shares.mean(axis=0) + 0.1
+            for k, own in enumerate(levels):
                 rest = raw - now._shift(shares, [*levels[:k], *levels[k + 1 :]])
-                mass, sums = member @ shares, np.zeros_like(now.shifts)
+                mass, sums = self._by_level(shares, [own]), np.zeros_like(now.shifts)
                 for level, cells in _groups(own):
                     sums[level] = shares[cells].T @ rest[cells]
-                if states:  # the mean that goes with shifts under a ridge
+                if first_free == 0:  # the mean that goes with shifts under a ridge
                     trust = ridge / (mass + ridge)
                     means = (
                         np.einsum("lk,lkq->kq", trust, sums) / ((trust * mass).sum(axis=0) + 1e-9)[:, None]
@@ -117,12 +112,30 @@ class Alignment:
                 now.shifts[free] = ((sums - mass[..., None] * now.means) / (mass + ridge)[..., None])[free]
             aligned = raw - now._shift(shares, levels)
 
-        mean_shifts = self.mean_shifts.copy()
-        for own, member in zip(levels, members, strict=True):
-            mean_shifts[first_free:] += (member @ now._shift(shares, [own]) / np.maximum(sizes, 1))[
-                first_free:
-            ]
-        return replace(now, mean_shifts=mean_shifts)
+        mean_shifts = np.einsum(
+            "lk,lkq->lq", self._by_level(shares, levels) / np.maximum(sizes, 1), now.shifts
+        )
+        mean_shifts[:first_free] = self.mean_shifts[:first_free]
+        return replace(now, mean_shifts=mean_shifts.astype(np.float32))
+
+    def _by_level(self, shares: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
+        """Levels x states: how many cells each level has in each state."""
+        cells = np.tile(np.arange(len(shares)), len(levels))
+        shape = len(self.absorbed), len(shares)
+        return (
+            sparse.csr_array((np.ones(len(cells), np.float32), (np.concatenate(levels), cells)), shape)
+            @ shares
+        )
+
+    def _with_balanced_states(
+        self, aligned: np.ndarray, levels: Sequence[np.ndarray], sizes: np.ndarray
+    ) -> Self:
+        """Move each state to its cells, and raise the odds of the batches that it is short of."""
+        shares = self._shares(aligned, levels)
+        shortfall = np.log((sizes * shares.mean(axis=0) + 1) / (self._by_level(shares, levels) + 1))
+        step = (_DIVERSITY * shortfall / len(levels) - self.log_odds) / (1 + _DIVERSITY)
+        directions = _unit(shares.T @ _unit((aligned - self.origin) @ self.metric))
+        return replace(self, log_odds=(self.log_odds + step).astype(np.float32), directions=directions)
 
     def with_levels(self, absorbed: np.ndarray) -> Self:
         """Append unshifted levels."""
@@ -176,16 +189,19 @@ def align(solution: Solution, problem: Problem, design: Design, seed: int) -> So
     own = [level[cells] for level in levels]
     raw = factors[cells] + sum(absorbed[level] for level in own)
     basis = embedding_axes(raw, at.loadings, problem.metric(solution.curvature))
-    n_states = int(np.clip(len(cells) // _CELLS_PER_STATE, 1, K["states"]))
+    n_states = int(np.clip(len(cells) // _CELLS_PER_STATE, 1, _MAX_STATES))
     directions = kmeans_plusplus(_unit(basis.factors(raw)), n_states, random_state=seed % 2**32)[0]
 
-    def empty(*shape: int) -> np.ndarray:
-        return np.zeros((0, *shape), np.float32)
-
-    q = at.n_comps
+    n_levels, q = absorbed.shape
     blank = Alignment(
-        *(array.astype(np.float32) for array in (basis.centre, basis.matrix, directions, 0 * directions)),
-        *(empty(q), empty(n_states), empty(n_states, q), empty(q)),
+        origin=basis.centre.astype(np.float32),
+        metric=basis.matrix.astype(np.float32),
+        directions=directions.astype(np.float32),
+        means=np.zeros((n_states, q), np.float32),
+        absorbed=absorbed,
+        log_odds=np.zeros((n_levels, n_states), np.float32),
+        shifts=np.zeros((n_levels, n_states, q), np.float32),
+        mean_shifts=np.zeros((n_levels, q), np.float32),
     )
-    alignment = blank.with_levels(absorbed).learn(factors[cells], own, 0, states=True)
+    alignment = blank.learn(factors[cells], own)
     return replace(solution, factors=with_full_rank(alignment.apply(factors, levels)), alignment=alignment)

@@ -18,7 +18,7 @@ from .sweep import Sweep, Totals
 
 _MAX_MEMORY = 6
 #: Numbers that the steps in the history may take. Beyond it fewer steps are kept, down to one.
-_HISTORY_BUDGET = 2**24
+_HISTORY_BUDGET = 10**8
 _CURVATURE_PERIOD = 5
 _MAX_TRIALS = 12
 _SUFFICIENT_GAIN = 1e-4

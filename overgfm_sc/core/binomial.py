@@ -6,7 +6,7 @@ Knowles and Minka (2011), so the objective stays a lower bound.
 
 import numpy as np
 
-from .jit import kernel, scalar
+from .jit import inner, scalar
 from .posterior import (
     BOUND,
     CURVATURE,
@@ -34,7 +34,7 @@ def _spread(a: float, trials: float, lam: float) -> tuple[float, float, float]:
     return v, s, ONE + lam * v + unit * s + HALF * tilt * tilt * v
 
 
-@kernel
+@inner
 def solve_binomial(
     n: int, z: np.ndarray, x: np.ndarray, lam: np.ndarray, trials: np.ndarray, t: np.ndarray, a: np.ndarray
 ) -> None:
@@ -90,7 +90,7 @@ def solve_binomial(
         a[j] = HALF * (residual * residual - v / (ONE + u))
 
 
-@kernel
+@inner
 def bernoulli_zeros(z: np.ndarray, w: np.ndarray, lam: np.ndarray, sums: np.ndarray) -> None:
     """The bound to first order in lambda, for a tile of failures. A success is a failure at -z.
 

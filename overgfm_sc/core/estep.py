@@ -3,7 +3,7 @@
 import numpy as np
 
 from .binomial import bernoulli_zeros, solve_binomial
-from .jit import kernel
+from .jit import inner
 from .poisson import poisson_zeros, solve_poisson
 from .posterior import BOUND, CURVATURE, DISPERSION_SCORE, SQUARED_CURVATURE
 from .vecmath import f32
@@ -14,7 +14,7 @@ MAX_COUNT = 1e9
 _BATCH = 512
 
 
-@kernel
+@inner
 def bernoulli_tile(
     cursor: np.ndarray,
     ends: np.ndarray,
@@ -42,7 +42,7 @@ def bernoulli_tile(
         flat[places[k]] = -flat[places[k]]
 
 
-@kernel
+@inner
 def count_tile(
     cursor: np.ndarray,
     ends: np.ndarray,
@@ -52,7 +52,7 @@ def count_tile(
     z: np.ndarray,
     w: np.ndarray,
     lam: np.ndarray,
-    trials: np.ndarray,
+    trials: np.ndarray | None,
     limit: np.ndarray,
     sums: np.ndarray,
     places: np.ndarray,
@@ -60,8 +60,9 @@ def count_tile(
 ) -> None:
     """Turn the linear predictor z into the gradient, and fill w with the curvature.
 
-    Non-zeros, and zeros whose z is above `limit`, are listed for the exact solver. `trials` is empty
-    for Poisson features. A negative value in `data` is minus the log of a count above `MAX_COUNT`.
+    Non-zeros, and zeros whose z is above `limit`, are listed for the exact solver. `trials`, which
+    spans all features, is None for Poisson. A negative value in `data` is minus the log of a count
+    above `MAX_COUNT`.
     """
     n_rows, width = z.shape
     words = np.zeros((width + 7) // 8, np.uint64)
@@ -87,7 +88,7 @@ def count_tile(
                         places[n], z[i, column] = i << 16 | column, -np.inf
                         n += 1
 
-    if len(trials) == 0:
+    if trials is None:
         poisson_zeros(z, w, lam, sums)
     own_lam, own_trials = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
     bound, score = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
@@ -96,11 +97,11 @@ def count_tile(
         own, gradient, curvature = places[start:], listed[0, start:], listed[1, start:]
         for k in range(size):
             own_lam[k] = lam[own[k] & np.uint32(0xFFFF)]
-        if len(trials) == 0:
+        if trials is None:
             solve_poisson(size, gradient, curvature, own_lam, bound, score)
         else:
             for k in range(size):
-                own_trials[k] = trials[own[k] & np.uint32(0xFFFF)]
+                own_trials[k] = trials[first + np.int64(own[k] & np.uint32(0xFFFF))]
             solve_binomial(size, gradient, curvature, own_lam, own_trials, bound, score)
         for k in range(size):
             row, j = own[k] >> np.uint32(16), own[k] & np.uint32(0xFFFF)

@@ -17,7 +17,7 @@ def gaussian_terms(
     u = predictors.astype(float)
     squares, design_x = column_sums(x, table.design_arrays(), len(weights.effects))
     moments = {"x_x": squares, "x_u": multiply(x, predictors, transposed=True), "u_u": u.T @ u}
-    gradient = multiply(x, weights.weighted) - u @ weights.gram[:width]
+    gradient = multiply(x, weights.weighted[:, : width - 2]) - u @ weights.gram[:width]
     if design is not None:
         design = design.astype(float)
         gradient -= design @ weights.gram[width:]
@@ -50,8 +50,8 @@ def finish_gaussian(moments: dict[str, Any], weights: Weights) -> dict[str, np.n
                 n_cells / lam**2,
             ]
         ),
-        "gradient": r_u / lam[:, None],
-        "moments": np.concatenate([u_u[-2], np.diag(u_u)]) / lam[:, None],
+        "gradient": r_u.T / lam,
+        "moments": np.concatenate([u_u[-2], np.diag(u_u)])[:, None] / lam,
         "term_gradient": d_r / lam,
         "term_curvature": term_curvature,
     }

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from ._knobs import K
-
+#: The embedding's scale is this power of a factor's signal-to-noise ratio; 1 would be PCA's rule.
+SCALE_POWER = 0.8
 _ROWS_AT_ONCE = 2**16
 
 
@@ -72,7 +72,7 @@ def embedding_axes(factors: np.ndarray, loadings: np.ndarray, metric: np.ndarray
     rotated = basis.features(weighted, np.zeros(len(weighted)))[0]
     sign = np.where(rotated.max(axis=0) < -rotated.min(axis=0), -1, 1)  # the top feature loads positively
     singular = np.maximum(np.pad(singular, (0, len(sign) - len(singular))), 1e-8 * max(singular[0], 1e-8))
-    return Basis(basis.centre, basis.matrix * sign * singular ** (2 * K["power"]))
+    return Basis(basis.centre, basis.matrix * sign * singular**SCALE_POWER)
 
 
 def explained_shares(

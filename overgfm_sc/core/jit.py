@@ -18,6 +18,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(function, nogil=True, **_OPTIONS)
 
 
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a loop that only kernels call. It is cached as a part of them."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
 def scalar(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function of scalars that LLVM inlines, so that the loop around it vectorises."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)

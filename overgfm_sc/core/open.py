@@ -15,7 +15,7 @@ from .views import View
 def _active_client() -> Any:
     distributed = sys.modules.get("distributed")
     try:
-        return None if distributed is None else distributed.default_client()
+        return None if distributed is None else distributed.Client.current()
     except ValueError:
         return None
 

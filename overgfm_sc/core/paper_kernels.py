@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import kernel, scalar
+from .jit import inner, kernel, scalar
 from .tiles import TILE_ROWS, TILE_WIDTH
 from .vecmath import HALF, ONE, ZERO, exp, f32, log
 
@@ -18,7 +18,7 @@ def _logistic(y: float) -> tuple[float, float]:
     return larger if y > ZERO else small * larger, small * larger * larger
 
 
-@kernel
+@inner
 def _poisson_row(tau: np.ndarray, z: np.ndarray, lam: np.ndarray, sums: np.ndarray) -> None:
     for j in range(len(z)):
         u = lam[j] * exp(tau[j])
@@ -31,7 +31,7 @@ def _poisson_row(tau: np.ndarray, z: np.ndarray, lam: np.ndarray, sums: np.ndarr
         sums[1, j] += HALF * log(z[j]) - exp(tau[j] + HALF * z[j])
 
 
-@kernel
+@inner
 def _binomial_row(
     tau: np.ndarray, z: np.ndarray, lam: np.ndarray, trials: np.ndarray, sums: np.ndarray
 ) -> None:

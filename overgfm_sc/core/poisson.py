@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import kernel, scalar
+from .jit import inner, scalar
 from .posterior import (
     BOUND,
     CURVATURE,
@@ -31,7 +31,7 @@ def _spread(m: float, lam: float) -> tuple[float, float, float, float]:
     return u, shrink, half_s, ONE + u + half_s * u * shrink
 
 
-@kernel
+@inner
 def solve_poisson(
     n: int, z: np.ndarray, x: np.ndarray, lam: np.ndarray, d: np.ndarray, m: np.ndarray
 ) -> None:
@@ -83,7 +83,7 @@ def zero_limit(lam: np.ndarray) -> np.ndarray:
     return np.minimum(-np.log((1 + lam / 2) * np.maximum(lam, 1e-20)) - lam / 2, 40)
 
 
-@kernel
+@inner
 def poisson_zeros(z: np.ndarray, w: np.ndarray, lam: np.ndarray, sums: np.ndarray) -> None:
     """The same E-step for a tile of zeros with small means, at a third of the cost.
 
@@ -96,7 +96,8 @@ def poisson_zeros(z: np.ndarray, w: np.ndarray, lam: np.ndarray, sums: np.ndarra
         bend[j] = f32(1.33) + HALF * lam[j] / ((ONE + HALF * lam[j]) * (ONE + HALF * lam[j]))
     for i in range(n_rows):
         for j in range(width):
-            z[i, j] = exp(z[i, j] + HALF * lam[j])
+            # An exact zero, unlike a tiny number, cannot underflow on the way, which is slow.
+            z[i, j] = ZERO if z[i, j] < f32(-50) else exp(z[i, j] + HALF * lam[j])
         for j in range(width):
             p = (ONE + HALF * lam[j]) * lam[j] * z[i, j]
             y = p * (ONE + f32(0.33) * p) / (ONE + bend[j] * p)

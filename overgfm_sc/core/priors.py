@@ -11,11 +11,14 @@ from typing import Self
 
 import numpy as np
 
-from ._knobs import K
 from .parameters import Parameters
 from .posterior import CURVATURE, SQUARED_CURVATURE
 from .sweep import Totals
 
+#: The prior standard deviation of a dispersion's logit about the trend in abundance.
+LOGIT_SPREAD = 0.4
+#: In a feature's own units. It keeps a weak factor from being switched off before it has formed.
+MIN_LOADING_VARIANCE = 2e-3
 _EVIDENCE_STEPS = 8
 #: The precision that stands for no prior; it only keeps a separable Bernoulli feature finite.
 _FLAT = 1e-2
@@ -31,6 +34,10 @@ class Prior:
     logit_mean: np.ndarray
     #: Shaped like the parameters: the inverse of a step that counts as large.
     units: np.ndarray
+    #: Per row: the variance that uncertain factors and loadings add to z, summed over cells. It costs
+    #: blur / (lambda + noise) / 2, which keeps lambda from shrinking to an overfitted residual.
+    blur: np.ndarray | float = 0.0
+    noise: np.ndarray | float = 1.0
 
     def _deviation(self, at: Parameters) -> np.ndarray:
         deviation = at.like(at.matrix)
@@ -38,11 +45,14 @@ class Prior:
         return deviation.matrix
 
     def penalty(self, at: Parameters) -> float:
-        return float(np.sum(self.precision * self._deviation(at) ** 2, dtype=float)) / 2
+        ridge = np.sum(self.precision * self._deviation(at) ** 2, dtype=float)
+        return float(ridge + np.sum(self.blur / (at.dispersions + self.noise))) / 2
 
     def pull(self, at: Parameters) -> np.ndarray:
         """The penalty's gradient."""
-        return self.precision * self._deviation(at)
+        pull = at.like(self.precision * self._deviation(at))
+        pull.logits[:] -= self.blur / (at.dispersions + self.noise) ** 2 * at.dispersion_slopes / 2
+        return pull.matrix
 
 
 def prior_of(
@@ -56,7 +66,7 @@ def prior_of(
     precision, units = at.like(0), at.like(1 / np.sqrt(scale)[:, None])
     precision.loadings[:] = loadings
     precision.effects[:] = 1 / np.outer(scale, term_variances)
-    precision.logits[:], units.logits[:] = 1 / K["lamsd"] ** 2, 1
+    precision.logits[:], units.logits[:] = 1 / LOGIT_SPREAD**2, 1
     return Prior(cells.astype(np.float32), precision.matrix, at.logits.copy(), units.matrix)
 
 
@@ -87,7 +97,9 @@ class Shrinkage:
         variances, logit_mean = np.empty(at.loadings.shape), np.empty(len(scale))
         for span in at.spans:
             unit = scale[span, None]
-            variances[span] = unit * np.maximum(2 * (at.loadings[span] ** 2 / unit).mean(axis=0), K["sfloor"])
+            variances[span] = unit * np.maximum(
+                2 * (at.loadings[span] ** 2 / unit).mean(axis=0), MIN_LOADING_VARIANCE
+            )
             logit_mean[span] = at.logits[span].mean()
         return cls(scale, abundance, term_variances, curvature, variances, logit_mean)
 
@@ -96,9 +108,11 @@ class Shrinkage:
         loading_spread = 1 / (n_cells * information[:, None] + 1 / self.loading_variances)
         cell_precision = 1 + information @ loading_spread
         cell_spread = 1 / (cell_precision + information @ np.square(at.loadings, dtype=float))
-        precision = 1 / self.loading_variances + K["shrink"] * n_cells * np.outer(information, cell_spread)
+        precision = 1 / self.loading_variances + n_cells * np.outer(information, cell_spread)
         prior = prior_of(at, self.scale, self.term_variances, cell_precision, precision)
-        return replace(prior, logit_mean=self.logit_mean)
+        blur = n_cells * at.weight * (at.loadings**2 @ cell_spread + loading_spread.sum(axis=1))
+        noise = np.maximum(1 / np.maximum(self.curvature, 1e-30) - at.dispersions, 0)
+        return replace(prior, logit_mean=self.logit_mean, blur=blur, noise=noise)
 
     def flat_prior(self, at: Parameters) -> Prior:
         prior = prior_of(
@@ -135,12 +149,12 @@ class Shrinkage:
                 ((evidence * spread) ** 2 / unit).sum(axis=0),
                 (information * spread).sum(axis=0),
             )
-            variances = unit * np.maximum(squares / (freedom + 1e-12), K["sfloor"])
+            variances = unit * np.maximum(squares / (freedom + 1e-12), MIN_LOADING_VARIANCE)
         return variances
 
     def _trend_step(self, at: Parameters, rows: np.ndarray, totals: Totals) -> np.ndarray:
         """One Newton step on the trend, with each logit's own deviation from it integrated out."""
-        precision = 1 / K["lamsd"] ** 2
+        precision = 1 / LOGIT_SPREAD**2
         information = (totals.sums[SQUARED_CURVATURE] * at.dispersion_slopes**2 * at.weight)[rows] / 2
         weights = information * precision / (information + precision)
         score = precision * (at.logits[rows] - self.logit_mean[rows]) * (information > 0)

@@ -79,7 +79,7 @@ class Problem:
         return metric
 
     def lead_views(self) -> list[int]:
-        """The view that speaks for each source: a Gaussian one, unless another has more features that vary."""
+        """The view that speaks for each source: a Gaussian one, unless more features vary in another."""
 
         def merit(v: int) -> tuple[int, bool]:
             return int(self.varies(self.views[v]).sum()), self.views[v].family == "gaussian"

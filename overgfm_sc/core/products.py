@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .jit import kernel
 
-_LANES = 16
+LANES = 16
 
 
 @intrinsic
@@ -18,14 +18,14 @@ def _add_scaled(_: Any, target: Any, at: Any, source: Any, start: Any, scale: An
     """target[at : at + 16] += scale * source[start : start + 16]; LLVM leaves so short a loop scalar."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = ir.VectorType(ir.FloatType(), _LANES)
+        vector = ir.VectorType(ir.FloatType(), LANES)
 
         def lanes(k: int) -> Any:
             data = context.make_array(signature.args[k])(context, builder, args[k]).data
             return builder.bitcast(builder.gep(data, [args[k + 1]]), vector.as_pointer())
 
         first = builder.insert_element(vector(ir.Undefined), args[4], ir.IntType(32)(0))
-        factor = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _LANES)(None))
+        factor = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
         scaled = builder.fmul(factor, builder.load(lanes(2), align=4), flags=["contract"])
         total = builder.fadd(builder.load(lanes(0), align=4), scaled, flags=["contract"])
         builder.store(total, lanes(0), align=4)
@@ -47,21 +47,21 @@ def _multiply(
         for k in range(indptr[i], indptr[i + 1]):
             row, column, value = i * width, indices[np.uint32(k)] * width, data[np.uint32(k)]
             at, start = (column, row) if transposed else (row, column)
-            for lane in range(0, width, _LANES):
+            for lane in range(0, width, LANES):
                 _add_scaled(product, at + lane, dense, start + lane, value)
 
 
 def _aligned_zeros(n_rows: int, width: int) -> np.ndarray:
     """Rows that start on cache lines, so that no vector straddles two."""
-    buffer = np.zeros(n_rows * width + _LANES, np.float32)
-    skip = -buffer.ctypes.data // 4 % _LANES
+    buffer = np.zeros(n_rows * width + LANES, np.float32)
+    skip = -buffer.ctypes.data // 4 % LANES
     return buffer[skip : skip + n_rows * width].reshape(n_rows, width)
 
 
 def multiply(matrix: sparse.csr_array, dense: np.ndarray, *, transposed: bool = False) -> np.ndarray:
     """matrix @ dense, or matrix.T @ dense, in float32."""
     n_columns = dense.shape[1]
-    width = -(-n_columns // _LANES) * _LANES
+    width = -(-n_columns // LANES) * LANES
     padded, product = _aligned_zeros(len(dense), width), _aligned_zeros(matrix.shape[transposed], width)
     padded[:, :n_columns] = dense
     _multiply(matrix.indptr, matrix.indices, matrix.data, padded, product, transposed)

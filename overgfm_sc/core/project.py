@@ -41,7 +41,7 @@ def _zero_factors(chunk: Chunk, _: None, q: int) -> tuple[np.ndarray, Any]:
 def _locate(
     problem: Problem, reference: Reference, settings: Settings, pool: Pool
 ) -> tuple[Cells, Parameters, Any]:
-    """Leave each cell's factors in its chunk. Returns the features' mean curvature too, if batches are new."""
+    """Leave each cell's factors in its chunk. With new batches, also return the mean curvatures."""
     at = reference.parameters.like(reference.parameters.matrix)
     at.intercepts[:] -= problem.origins(at.slopes)
     gaussian = np.repeat(at.gaussian, [span.stop - span.start for span in at.spans])
@@ -74,7 +74,7 @@ def project(problem: Problem, reference: Reference, settings: Settings, pool: Po
         n_known, sample = len(alignment.absorbed), learning_sample(levels, settings.seed)
         absorbed = absorbed_by(at, at.effects[:, reference.unseen], curvature, reference.cell_precision)
         sampled = [own[sample] for own in levels]
-        alignment = alignment.with_levels(absorbed).learn(factors[sample], sampled, n_known, states=False)
+        alignment = alignment.with_levels(absorbed).learn(factors[sample], sampled, n_known)
     return alignment.apply(factors, levels)
 
 

@@ -3,7 +3,12 @@
 import numpy as np
 
 from .identify import principal_axes
+from .problem import Problem
 from .solution import Solution
+
+#: Noise overshoots its edge by a few percent in data of a few hundred cells and features.
+_MARGIN = 1.1
+_MIN_WIDTH_ALONE = 500
 
 
 def _unshrunk_loadings(solution: Solution) -> np.ndarray:
@@ -27,16 +32,19 @@ def singular_value_ratios(solution: Solution) -> np.ndarray:
     return singular[:-1] / singular[1:]
 
 
-def strengths(solution: Solution):
-    at = solution.parameters
-    root = np.sqrt(solution.curvature * (at.weight > 0))[:, None]
-    p, n = (at.weight > 0).sum(), len(solution.factors)
-    return (
-        principal_axes(solution.factors, at.loadings * root * np.sqrt(at.weight)[:, None])[1] ** 2,
-        principal_axes(solution.factors, _unshrunk_loadings(solution) * root)[1] ** 2
-        / (1 + np.sqrt(p / n)) ** 2,
-    )
+def count_above_noise(solution: Solution, problem: Problem) -> int:
+    """How many factors are stronger than the best that a fit to pure noise would find.
 
+    Weighted by their curvature, a feature's residuals have unit variance. The unshrunk loadings of a
+    fit to noise then have squared singular values up to the Marchenko-Pastur edge (1 + sqrt(p / n))^2.
+    """
+    loadings = _unshrunk_loadings(solution) * np.sqrt(solution.curvature)[:, None]
+    used = np.flatnonzero(problem.metric(solution.curvature))
+    # A wide, weak source raises the common edge, so each that is wide enough is also judged alone.
+    alone = [used[(span.start <= used) & (used < span.stop)] for span in problem.spans]
 
-def count_above_noise(solution: Solution) -> int:
-    return max(1, int((strengths(solution)[0] > 0.1).sum()))
+    def count(rows: np.ndarray) -> int:
+        edge = (1 + np.sqrt(len(rows) / problem.n_cells)) ** 2
+        return int((principal_axes(solution.factors, loadings[rows])[1] ** 2 > _MARGIN * edge).sum())
+
+    return max(1, count(used), *(count(rows) for rows in alone if len(rows) >= _MIN_WIDTH_ALONE))

@@ -46,7 +46,7 @@ def draw_seed(random_state: Any, rng: Any) -> int:
     source = random_state if rng is None else rng
     if isinstance(source, np.random.RandomState):
         return int(source.randint(2**31))
-    if isinstance(source, Integral) and int(source) >= 0:
+    if isinstance(source, Integral) and 0 <= int(source) < 2**63:
         return int(source)
     try:
         return int(np.random.default_rng(source).integers(2**31))

@@ -50,7 +50,7 @@ def solve(problem: Problem, n_comps: NComps, settings: Settings, pool: Pool) -> 
             trial = _fit(
                 problem, widest, replace(settings, method="variational", max_iter=None, tol=None), pool
             )
-            q = count_above_noise(trial)
+            q = count_above_noise(trial, problem)
         else:
             ratios = singular_value_ratios(_fit(problem, widest, settings, pool))
             q = int(ratios.argmax()) + 1 if len(ratios) else 1

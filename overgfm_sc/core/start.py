@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logit
 
-from ._knobs import K
 from .binomial import BERNOULLI_DISPERSION
 from .cells import Cells
 from .chunks import Chunk, Table
+from .krylov import top_eigenpairs
 from .parameters import Parameters
 from .posterior import MAX_DISPERSION, MIN_DISPERSION
 from .priors import Shrinkage
@@ -20,7 +20,10 @@ from .products import multiply
 from .solution import Settings
 from .views import View, with_values
 
-_OVERSAMPLING = 10
+#: The least share of its variance that a Gaussian feature's dispersion may be. Logs of counts get a
+#: high floor: a marker that the factors explain well is still noisy in the cells that express it.
+_GAUSSIAN_FLOOR, LOG_VIEW_FLOOR = 0.02, 0.4
+_COUNT_DISPERSION = 0.3
 #: Pseudo-cells that hold a design term's first estimate near zero.
 _DESIGN_RIDGE = 2.0
 
@@ -92,7 +95,7 @@ def _baseline(
     mean = cross[0] / n
     slope = {"gaussian": np.ones_like(mean), "poisson": 0 * mean, "binomial": mean * (1 - mean)}[view.family]
     if view.size is not None:
-        slope = drift / n * K["sl"]
+        slope = drift / n
 
     def regress(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coefficients = np.zeros_like(cross)
@@ -123,6 +126,15 @@ def _multiply(
     }
 
 
+def _above_noise(eigenvalues: np.ndarray, total: float, n_features: int, n_cells: int) -> np.ndarray:
+    """The share of each eigenvalue that lies beyond the Marchenko-Pastur edge of what is left."""
+    share = np.zeros(len(eigenvalues))
+    for _ in range(10):
+        edge = (total - share @ eigenvalues) / n_features * (1 + np.sqrt(n_features / n_cells)) ** 2
+        share = np.clip(1 - edge / np.maximum(eigenvalues, 1e-300), 0, 1)
+    return share
+
+
 def _leading_factors(
     cells: Cells,
     problem: Problem,
@@ -130,8 +142,9 @@ def _leading_factors(
     q: int,
     seed: int,
     tick: Callable[[], object],
-) -> list[np.ndarray]:
-    """Leave whitened factors in the chunks, and return each view's covariance with them."""
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Leave whitened factors in the chunks. Returns each view's covariance with them, and the share of
+    each that lies above the noise."""
     views, scales = problem.views, {}
     for v in problem.lead_views():
         varies, base = problem.varies(views[v]), baselines[v]
@@ -140,6 +153,7 @@ def _leading_factors(
         weight = sum(view.weight for view in views if view.source == views[v].source)
         spread = np.sqrt(np.maximum(base.residual_variance, 0.01 * base.variance))
         scales[v] = (varies * np.sqrt(weight) / edge / spread)[:, None]
+    total = sum(float(baselines[v].residual_variance @ scale[:, 0] ** 2) for v, scale in scales.items())
     cuts = np.cumsum([len(scale) for scale in scales.values()])
 
     def products(vectors: np.ndarray, back_to: Sequence[int]) -> list[np.ndarray]:
@@ -149,32 +163,31 @@ def _leading_factors(
         tick()
         return [sums[v][0] - baselines[v].coefficients.T @ sums[v][1] for v in back_to]
 
-    image = np.random.default_rng(seed).normal(size=(cuts[-1], min(q + _OVERSAMPLING, cuts[-1])))
-    for _ in range(K["passes"]):
-        vectors = np.linalg.qr(image)[0]
-        image = np.vstack(
-            [p * s for p, s in zip(products(vectors, list(scales)), scales.values(), strict=True)]
-        )
-    # One more power step comes free: the leading right singular vectors of A'A V, over their norms.
-    left, singular, _ = np.linalg.svd(image, full_matrices=False)
-    norms = np.sqrt(np.maximum(singular[:q], 1e-8 * singular[0]) / cells.n_cells)
-    sign = np.sign(left[np.abs(left[:, :q]).argmax(axis=0), np.arange(q)])
-    covariances = products(left[:, :q] * sign / norms, range(len(views)))
-    return [c / base.n_cells for c, base in zip(covariances, baselines, strict=True)]
+    def gram_times(vectors: np.ndarray) -> np.ndarray:
+        parts = zip(products(vectors, list(scales)), scales.values(), strict=True)
+        return np.vstack([part * scale for part, scale in parts])
+
+    eigenvalues, vectors = top_eigenpairs(gram_times, int(cuts[-1]), q, seed)
+    eigenvalues = np.maximum(eigenvalues, 1e-8 * eigenvalues[0]) / cells.n_cells
+    covariances = products(vectors / np.sqrt(eigenvalues), range(len(views)))
+    genuine = _above_noise(eigenvalues, total, cuts[-1], cells.n_cells)
+    return [c / base.n_cells for c, base in zip(covariances, baselines, strict=True)], genuine
 
 
-def _start_view(view: View, base: Baseline, covariance: np.ndarray, own: Parameters) -> None:
+def _start_view(
+    view: View, base: Baseline, covariance: np.ndarray, genuine: np.ndarray, own: Parameters
+) -> None:
     """Fill in one view's rows."""
     if view.family == "gaussian":
         own.low[:], own.high[:] = np.outer(
-            (K["floor"] if view.transform == "log1p" else 0.02, 4.0), base.variance
+            (LOG_VIEW_FLOOR if view.transform == "log1p" else _GAUSSIAN_FLOOR, 4.0), base.variance
         )
         own.loadings[:], own.effects[:] = covariance, base.coefficients[2:].T
         own.intercepts[:], own.slopes[:] = base.coefficients[:2]
-        lam = base.residual_variance - (covariance**2).sum(axis=1)
+        lam = base.residual_variance - (covariance**2) @ genuine
         lam = np.clip(lam, 1.5 * own.low, own.high / 2)
     else:
-        own.low[:], own.high[:], lam = 0, MAX_DISPERSION, np.full(len(base.mean), K["lam0"])
+        own.low[:], own.high[:], lam = 0, MAX_DISPERSION, np.full(len(base.mean), _COUNT_DISPERSION)
         least = 0.1 / base.n_cells / (1 if view.trials is None else view.trials)
         if view.family == "poisson":
             mean = np.maximum(base.mean, least)
@@ -185,13 +198,13 @@ def _start_view(view: View, base: Baseline, covariance: np.ndarray, own: Paramet
             sensitivity, intercepts = mean * (1 - mean), logit(mean)
         # Dividing by d mean / dz overshoots for a rare feature, hence the caps.
         loadings = covariance / sensitivity[:, None]
-        cap = K.get("cap", 0.7) + 3 * sensitivity
+        cap = 0.7 + 3 * sensitivity
         own.loadings[:] = loadings * (cap / np.maximum(np.linalg.norm(loadings, axis=1), cap))[:, None]
         own.effects[:] = np.clip(base.coefficients[2:] / sensitivity, -cap, cap).T
         own.intercepts[:] = intercepts - own.effects @ base.design_mean
     own.logits[:] = logit((lam - own.low) / (own.high - own.low))
     if view.trials is not None:
-        own.low[view.trials == 1] = own.high[view.trials == 1] = K.get("blam", BERNOULLI_DISPERSION)
+        own.low[view.trials == 1] = own.high[view.trials == 1] = BERNOULLI_DISPERSION
 
 
 def start(cells: Cells, problem: Problem, q: int, settings: Settings) -> tuple[Parameters, Shrinkage]:
@@ -200,14 +213,14 @@ def start(cells: Cells, problem: Problem, q: int, settings: Settings) -> tuple[P
         _baseline(view, problem.varies(view), *sums)
         for view, sums in zip(problem.views, cells.run(_summarise), strict=True)
     ]
-    covariances = _leading_factors(cells, problem, baselines, q, settings.seed, settings.tick)
+    covariances, genuine = _leading_factors(cells, problem, baselines, q, settings.seed, settings.tick)
     at = problem.blank_parameters(q)
     scale, abundance, curvature = np.ones((3, len(at.matrix)))
     for view, span, base, covariance in zip(
         problem.views, problem.spans, baselines, covariances, strict=True
     ):
         own = at.rows(span)
-        _start_view(view, base, covariance, own)
+        _start_view(view, base, covariance, genuine, own)
         constant = own.weight == 0
         own.loadings[constant] = own.effects[constant] = 0
         own.low[constant] = own.high[constant] = MIN_DISPERSION

@@ -73,14 +73,14 @@ class Sweep:
             finish_gaussian(s, w) if "u_u" in s else s for s, w in zip(shares, self.weights, strict=True)
         ]
 
-        def join(name: str, axis: int, wanted: bool) -> np.ndarray:
-            return np.concatenate([view[name] for view in views], axis) if wanted else np.empty(0)
+        def join(name: str, wanted: bool) -> np.ndarray:
+            return np.hstack([view[name] for view in views]) if wanted else np.empty(0)
 
         both = self.features and self.curvature
         return Totals(
-            join("sums", 1, True),
-            join("gradient", 0, self.features),
-            join("moments", 0, both),
-            join("term_gradient", 1, self.features),
-            join("term_curvature", 1, both),
+            join("sums", True),
+            join("gradient", self.features).T,
+            join("moments", both).T,
+            join("term_gradient", self.features),
+            join("term_curvature", both),
         )

@@ -9,23 +9,22 @@ import numpy as np
 from .binomial import BERNOULLI_DISPERSION
 from .chunks import Table
 from .estep import MAX_COUNT, bernoulli_tile, count_tile
-from .jit import kernel
+from .jit import inner, kernel
 from .poisson import zero_limit
 from .weights import Weights
 
 TILE_ROWS, TILE_WIDTH = 128, 512
 
 
-@kernel
-def add_product(left: np.ndarray, right: np.ndarray, scratch: np.ndarray, total: np.ndarray) -> None:
-    """total += left @ right."""
-    np.dot(left, right, scratch[: total.size].reshape(total.shape))
-    flat = total.reshape(-1)
-    for k in range(len(flat)):
-        flat[k] += scratch[k]
+@inner
+def _add_into(total: np.ndarray, first: int, part: np.ndarray) -> None:
+    """total[:, first : first + width of part] += part."""
+    for i in range(part.shape[0]):
+        for j in range(part.shape[1]):
+            total[i, np.uint64(first + j)] += part[i, j]
 
 
-@kernel
+@inner
 def _add_effects(
     indptr: np.ndarray, terms: np.ndarray, values: np.ndarray, effects: np.ndarray, first: int, z: np.ndarray
 ) -> None:
@@ -37,7 +36,7 @@ def _add_effects(
                 z[i, j] += value * own[j]
 
 
-@kernel
+@inner
 def _sum_by_term(
     indptr: np.ndarray, terms: np.ndarray, values: np.ndarray, tile: np.ndarray, first: int, total: np.ndarray
 ) -> None:
@@ -53,7 +52,9 @@ def _sum_by_term(
 def _walk(
     counts: tuple[np.ndarray, ...],
     design: tuple[np.ndarray, ...],
-    family: tuple[np.ndarray, ...],
+    lam: np.ndarray,
+    limit: np.ndarray,
+    trials: np.ndarray | None,
     bernoulli: bool,
     cell_side: tuple[np.ndarray, ...],
     feature_side: tuple[np.ndarray, ...],
@@ -63,29 +64,24 @@ def _walk(
     """Fill `results` and `sums`. An empty result is skipped."""
     indptr, indices, data = counts
     term_ptr, terms, term_values, term_squares = design
-    lam, trials, limit = family
     predictors, powers = cell_side
     linear, effects, weighted, squares = feature_side
     cell_gradient, cell_curvature, gradient, moments, term_gradient, term_curvature = results
 
     n_rows, n_features, size = len(predictors), len(linear), TILE_ROWS * TILE_WIDTH
     cursor = indptr.copy()
-    z_buffer, w_buffer = np.empty(size, np.float32), np.empty(size, np.float32)
     places, listed = np.empty(size, np.uint32), np.empty((2, size), np.float32)
-    scratch = np.empty(TILE_WIDTH * max(powers.shape[1], squares.shape[1], linear.shape[1]), np.float32)
     for first in range(0, n_features, TILE_WIDTH):
         last = min(first + TILE_WIDTH, n_features)
         own_lam = lam[first:last]
         for top in range(0, n_rows, TILE_ROWS):
             end = min(top + TILE_ROWS, n_rows)
-            shape = end - top, last - first
-            z = z_buffer[: shape[0] * shape[1]].reshape(shape)
-            w = w_buffer[: shape[0] * shape[1]].reshape(shape)
-            np.dot(predictors[top:end], linear[first:last].T, z)
+            z = np.dot(predictors[top:end], linear[first:last].T)
+            w = np.empty(z.shape, np.float32)
             if len(effects):
                 _add_effects(term_ptr[top:], terms, term_values, effects, first, z)
 
-            tile_sums = np.zeros((4, shape[1]), np.float32)
+            tile_sums = np.zeros((4, last - first), np.float32)
             rows = cursor[top:], indptr[top + 1 :], indices
             if bernoulli:
                 bernoulli_tile(*rows, first, z, w, own_lam, tile_sums, places)
@@ -97,23 +93,23 @@ def _walk(
                     z,
                     w,
                     own_lam,
-                    trials[first:last],
+                    trials,
                     limit[first:last],
                     tile_sums,
                     places,
                     listed,
                 )
             for kind in range(4):
-                for j in range(shape[1]):
+                for j in range(last - first):
                     sums[kind, first + j] += tile_sums[kind, j]
 
-            add_product(z, weighted[first:last], scratch, cell_gradient[top:end])
+            _add_into(cell_gradient[top:], 0, np.dot(z, weighted[first:last]))
             if len(cell_curvature):
-                add_product(w, squares[first:last], scratch, cell_curvature[top:end])
+                _add_into(cell_curvature[top:], 0, np.dot(w, squares[first:last]))
             if len(gradient):
-                add_product(z.T, predictors[top:end], scratch, gradient[first:last])
+                _add_into(gradient, first, np.dot(predictors[top:end].T, z))
             if len(moments):
-                add_product(w.T, powers[top:end], scratch, moments[first:last])
+                _add_into(moments, first, np.dot(powers[top:end].T, w))
             if len(term_gradient):
                 _sum_by_term(term_ptr[top:], terms, term_values, z, first, term_gradient)
             if len(term_curvature):
@@ -136,22 +132,27 @@ def count_terms(
         return np.zeros((rows if wanted else 0, columns), np.float32)
 
     shared = {
-        "gradient": result(features, n_features, width),
-        "moments": result(features and curvature, n_features, 2 * width),
+        "gradient": result(features, width, n_features),
+        "moments": result(features and curvature, 2 * width, n_features),
         "term_gradient": result(features, n_terms, n_features),
         "term_curvature": result(features and curvature, n_terms, n_features),
     }
-    cells = result(True, n_rows, width - 2), result(curvature, n_rows, weights.squares.shape[1])
+    cells = (
+        result(True, n_rows, weights.weighted.shape[1]),
+        result(curvature, n_rows, weights.squares.shape[1]),
+    )
     sums = np.zeros((4, n_features))
     design = table.design_arrays()
     _walk(
         (x.indptr, x.indices, data.astype(np.float32, copy=False)),
         (*design, design[2] ** 2),
-        (lam, np.empty(0, np.float32) if trials is None else trials, limit),
+        lam,
+        limit,
+        None if bernoulli else trials,  # with None, the binomial solver is never compiled
         bernoulli,
         (predictors, np.hstack([predictors, predictors**2]) if features and curvature else predictors),
         (weights.linear, weights.effects, weights.weighted, weights.squares),
         (*cells, *shared.values()),
         sums,
     )
-    return *cells, {"sums": sums, **shared}
+    return cells[0][:, : width - 2], cells[1], {"sums": sums, **shared}

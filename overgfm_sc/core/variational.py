@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ._knobs import K
 from .ascent import maximise
 from .cells import Cells
 from .chunks import Chunk, chunk_rows
 from .gauge import regauge
 from .parameters import Parameters
-from .placement import gather_factors, place
+from .placement import gather_factors
 from .posterior import CURVATURE
 from .priors import Shrinkage
 from .problem import Problem
@@ -20,7 +19,9 @@ from .start import start
 from .threads import Pool
 
 MAX_ITER, TOL = 300, 1e-3
-#: With over twice as many cells, the loadings are first learnt on this many.
+#: Iterations before each estimate of the prior. It is then fixed, so that the objective never falls.
+_WARM_UP = 4, 4
+#: With over twice as many cells, the warm-up runs on about this many.
 SAMPLE_SIZE = 12_000
 
 
@@ -56,7 +57,7 @@ def _learn_prior(
     tick: Callable[[], Any],
 ) -> tuple[Parameters, Shrinkage]:
     n = cells.n_cells
-    for n_iter in K["warm"]:
+    for n_iter in _WARM_UP:
         prior = shrinkage.prior(at, n)
         ascent = maximise(cells, at, prior, free=free, max_iter=n_iter, tol=TOL, tick=tick)
         shrinkage = shrinkage.measured(ascent.totals, n)
@@ -69,10 +70,10 @@ def _learn_prior(
 def fit_variational(problem: Problem, q: int, settings: Settings, pool: Pool) -> Solution:
     """Under method="paper", which comes here only without overdispersion, nothing is shrunk."""
     cells, tick = problem.open(pool), settings.tick
-    max_iter, tol = settings.max_iter or MAX_ITER, K["tol"] if settings.tol is None else settings.tol
+    max_iter, tol = settings.max_iter or MAX_ITER, TOL if settings.tol is None else settings.tol
     at, shrinkage = start(cells, problem, q, settings)
     mask = at.like((at.weight > 0)[:, None])
-    mask.slopes[:] *= K["free"]
+    mask.slopes[:] = 0
     free = mask.matrix
 
     if settings.method == "paper":
@@ -84,12 +85,9 @@ def fit_variational(problem: Problem, q: int, settings: Settings, pool: Pool) ->
         sample = _draw_sample(cells, problem, settings.seed)
         before = gather_factors(sample)
         at, shrinkage = _learn_prior(sample, problem, at, shrinkage, free, tick)
-        prior = shrinkage.prior(at, sample.n_cells)
-        at = maximise(sample, at, prior, free=free, max_iter=MAX_ITER, tol=TOL, tick=tick).parameters
         cells.run(_carry_over, np.linalg.lstsq(_with_ones(before), gather_factors(sample), rcond=None)[0])
         del sample
         prior = shrinkage.prior(at, cells.n_cells)
-        place(cells, at, prior, K.get("ptol", 10) * TOL)
 
     ascent = maximise(cells, at, prior, free=free, max_iter=max_iter, tol=tol, tick=tick)
     at, _ = regauge(cells, ascent.parameters, problem.design)

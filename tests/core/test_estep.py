@@ -27,7 +27,7 @@ def engine(x, z, lam, trials=None):
     zeros = np.zeros((len(z), 1), np.float32)
     weights = Weights(linear, np.zeros((0, len(z)), np.float32), lam, zeros, zeros, np.empty(0))
     shared = count_terms(table, table.predictors(zeros[:1]), weights, features=True, curvature=True)[2]
-    return shared["gradient"][:, 1], shared["moments"][:, 1], *shared["sums"][[BOUND, DISPERSION_SCORE]]
+    return shared["gradient"][1], shared["moments"][1], *shared["sums"][[BOUND, DISPERSION_SCORE]]
 
 
 def bisect(equation, shape):
