@@ -10,12 +10,14 @@ from overgfm_sc.core import identify, priors, start
 
 from .. import real, yardstick
 from ..reporting import table
+from .embeddings import DATA_SETS
 from .methods import overgfm
 
-DATA_SETS = (*real.MAIN, "mixology", "stahl")
+LEFT_OUT = (*real.MAIN, "mixology", "stahl", "simulated, deep")
 #: Each needs a new fit. They are varied one at a time, around the default.
 REFITTED = {
-    "weight of all views of a matrix": (views, "TOTAL_WEIGHT", (1.5, 2.0, 3.0)),
+    "weight of the log-normalised view": (views, "GAUSSIAN_WEIGHT", (0.3, 0.6, 1.0)),
+    "weight of the binary view": (views, "BINARY_WEIGHT", (0.1, 0.3, 0.7)),
     "floor of a log view's dispersion": (start, "LOG_VIEW_FLOOR", (0.1, 0.4, 0.7)),
     "floor of the loadings' prior variance": (priors, "MIN_LOADING_VARIANCE", (1e-4, 2e-3, 1e-2)),
     "prior spread of the dispersions' logits": (priors, "LOGIT_SPREAD", (0.2, 0.4, 1.0)),
@@ -44,7 +46,7 @@ def _row(name: str, values: tuple[float, ...], default: float, merits: np.ndarra
 
 
 def constants() -> list[str]:
-    data = [real.load(name) for name in DATA_SETS]
+    data = [DATA_SETS[name]() for name in LEFT_OUT]
     labels, defaults = (
         [np.asarray(adata.obs["label"], str) for adata in data],
         [overgfm(adata) for adata in data],
@@ -71,4 +73,4 @@ def constants() -> list[str]:
         "Choice with each data set left out",
         "Its score there",
     ]
-    return [table(header, rows), f"Left out in turn: {', '.join(DATA_SETS)}."]
+    return [table(header, rows), f"Left out in turn: {'; '.join(LEFT_OUT)}."]

@@ -16,7 +16,7 @@ from ..reporting import RAW, machine, table
 from .methods import OURS, PCAS, PEER_NAMES, PEERS, Method, overgfm
 
 _KEPT = RAW / "quality"
-#: Reads of the average cell that are added to each cell's pooled neighbours.
+#: Average cells that are pooled with a cell's neighbours, whose reads alone are too few.
 _PRIOR_CELLS = 15
 
 DATA_SETS: dict[str, Callable[[], ad.AnnData]] = {

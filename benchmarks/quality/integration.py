@@ -56,7 +56,7 @@ def modalities() -> list[str]:
         embedding = mdata.obsm["X_overgfm"][mdata.obs_names.get_indexer(cells)]
         hit, mixing = yardstick.hits(embedding, labels), yardstick.mixing(embedding, labels, lacking)
         rows.append(
-            [name, *(f"{part.mean():.3f}" for part in (hit, hit[~lacking], hit[lacking])), f"{mixing:.2f}"]
+            [name, *(f"{part.mean():.4f}" for part in (hit, hit[~lacking], hit[lacking])), f"{mixing:.2f}"]
         )
     return [
         table(["SNARE-seq", "kNN accuracy", "of the two thirds", "of the third", "Mixing of the two"], rows)

@@ -104,7 +104,7 @@ def _part(modality: Modality, views: Any, layer: Any, mask_var: Any, size_factor
         median = median_depth(depths)
         size = relative(depths, median)
     depth_column = size_factors if depth == "column" else ""
-    recipe = Recipe(modality.name or "", found.layer or "", list(views), 1.0, depth, depth_column, median)
+    recipe = Recipe(modality.name or "", found.layer or "", list(views), [], depth, depth_column, median)
     return Part(found, columns, mask_name, size, recipe)
 
 
@@ -143,9 +143,9 @@ def assemble(
             "Drop them, or include a modality that they have."
         )
     views = [
-        named.build_view(name, k, source.n_features, size, recipe.weight, method)
+        named.build_view(name, k, source.n_features, size, weight, method)
         for k, ((source, _), recipe, size) in enumerate(zip(inputs, recipes, sizes, strict=True))
-        for name in recipe.views
+        for name, weight in zip(recipe.views, recipe.weights, strict=True)
     ]
     return Problem.of([source for source, _ in inputs], [found for _, found in inputs], views, design)
 
@@ -191,8 +191,10 @@ def prepare(
     defaults = [1.0] * len(parts) if method == "paper" else named.default_weights(widths)
     chosen = [default if weight is None else weight for weight, default in zip(asked, defaults, strict=True)]
     for k, (part, weight, (source, found)) in enumerate(zip(parts, chosen, inputs, strict=True)):
-        each = weight if method == "paper" else named.view_weight(weight, len(part.recipe.views))
-        parts[k] = replace(part, recipe=replace(part.recipe, weight=each))
+        each = weight * (
+            np.ones(len(part.recipe.views)) if method == "paper" else named.view_weights(part.recipe.views)
+        )
+        parts[k] = replace(part, recipe=replace(part.recipe, weights=each.tolist()))
         logging.info(
             f"    {source.name}: {found.n_present:,} cells, {source.n_features:,} features "
             f"({source.n_features - widths[k]:,} constant), views {', '.join(part.recipe.views)}, weight "

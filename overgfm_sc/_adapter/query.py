@@ -102,14 +102,14 @@ def _parameters(
 ) -> Parameters:
     to_solver = fit.record.basis.inverse()
     at = problem.blank_parameters(len(to_solver.centre))
-    for (view, shared), span in zip(views, at.spans, strict=True):
+    for (view, shared), span, built in zip(views, at.spans, problem.views, strict=True):
         own = at.rows(span)
         own.loadings[:], own.intercepts[:] = to_solver.features(
             view.loadings[shared], view.intercepts[shared]
         )
         own.slopes[:], own.effects[:, ~unseen] = view.slopes[shared], view.effects[shared]
         own.low[:] = own.high[:] = view.dispersions[shared]
-        own.weight[:] = view.recipe.weight * view.loadings[shared].any(axis=1)
+        own.weight[:] = built.weight * view.loadings[shared].any(axis=1)
     return at
 
 

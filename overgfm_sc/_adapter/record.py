@@ -46,7 +46,7 @@ class Recipe:
     layer: str
     views: list[str]
     #: Of each view.
-    weight: float
+    weights: list[float]
     #: "totals", "column", "array" or "none"; the column's name; and the depth that has size factor 1.
     depth: str
     depth_column: str

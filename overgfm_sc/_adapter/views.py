@@ -21,8 +21,8 @@ DEFAULT_VIEWS: dict[Assay, tuple[str, ...]] = {
 }
 _FEATURE_TYPES: dict[str, Assay] = {"Gene Expression": "RNA", "Peaks": "ATAC", "Antibody Capture": "protein"}
 _REGION = re.compile(r"[\w.]+[:_-]\d{2,}[_-]\d{2,}$")
-#: Views of one matrix repeat its evidence, so together they count for at most this.
-TOTAL_WEIGHT = 2.0
+#: Beside the counts, which have weight 1, other views of the same matrix mostly repeat their evidence.
+GAUSSIAN_WEIGHT, BINARY_WEIGHT = 0.6, 0.3
 #: A modality of this many features has weight 1.
 _USUAL_WIDTH = 2000
 #: Much above 1, a narrow modality's noise starts to move cells.
@@ -74,8 +74,10 @@ def default_weights(widths: Sequence[int]) -> list[float]:
     return [float(np.clip((anchor / width) ** 0.5, *_WEIGHT_RANGE)) for width in widths]
 
 
-def view_weight(modality_weight: float, n_views: int) -> float:
-    return modality_weight * min(1, TOTAL_WEIGHT / n_views)
+def view_weights(names: Sequence[str]) -> np.ndarray:
+    """The weights of a modality's views, the largest of which is 1."""
+    weights = np.array([{"counts": 1, "binary": BINARY_WEIGHT}.get(name, GAUSSIAN_WEIGHT) for name in names])
+    return weights / weights.max()
 
 
 def build_view(

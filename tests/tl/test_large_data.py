@@ -28,9 +28,10 @@ def distance(found, expected):
 
 
 def test_a_sampled_warm_up_keeps_the_rare_type_of_a_sorted_file(monkeypatch):
-    adata = atlas(10_000, 300, density=0.25, subtlety=2, by_type=True)
+    adata = atlas(32_000, 600, density=0.2, subtlety=2, by_type=True)
+    adata = adata[(np.arange(adata.n_obs) % 4 == 0) | (adata.obs["label"] == RARE)].copy()
     whole = hits(og.tl.overgfm(adata, 24, copy=True).obsm["X_overgfm"], adata.obs["label"])
-    monkeypatch.setattr(variational, "SAMPLE_SIZE", 1500)
+    monkeypatch.setattr(variational, "SAMPLE_SIZE", 1000)
     sampled = hits(og.tl.overgfm(adata, 24, copy=True).obsm["X_overgfm"], adata.obs["label"])
     assert sampled.mean() > whole.mean() - 0.005
     assert sampled[adata.obs["label"] == RARE].mean() >= 0.9
