@@ -12,7 +12,11 @@ import overgfm_sc as og
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(?!# not executed)(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if EXAMPLE.search(page.read_text("utf-8"))]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if EXAMPLE.search(page.read_text("utf-8"))
+]
 SUBPACKAGES = [name for name in og.__all__ if inspect.ismodule(getattr(og, name))]
 PUBLIC = {name: getattr(og, name) for name in og.__all__ if name not in SUBPACKAGES} | {
     f"{package}.{name}": getattr(getattr(og, package), name)

@@ -72,22 +72,32 @@ def pca(folder: Path) -> list[str]:
     ]
 
 
-def cells(folder: Path) -> list[str]:
-    path, _ = _atlas_file(folder, 100_000)
+def storage(folder: Path) -> list[str]:
+    path, _ = _atlas_file(folder, 30_000)
     memory = measure(jobs.overgfm, path, {})
     runs = {
-        "100,000 in memory": memory,
-        "100,000 from a file": measure(jobs.overgfm, path, {}, True),
-        "100,000 on two Dask workers": measure(jobs.cluster, path),
+        "in memory": memory,
+        "from a file": measure(jobs.overgfm, path, {}, True),
+        "on two Dask workers": measure(jobs.cluster, path),
     }
     rows = []
     for name, timing in runs.items():
         gap = np.linalg.norm(timing.result - memory.result) / np.linalg.norm(memory.result)
-        rows.append([name, *_cost(timing, memory), f"{gap:.0e}"])
-    path, _ = _atlas_file(folder, 1_000_000)
-    rows.append(["1,000,000 from a file", *_cost(measure(jobs.overgfm, path, {}, True), memory), ""])
-    header = ["Cells, 2,000 genes", "Seconds", "Ratio", "Peak GB", "Relative distance from the fit in memory"]
+        rows.append([name, *_cost(timing, memory), f"{gap:.1g}"])
+    header = ["30,000 x 2,000", "Seconds", "Ratio", "Peak GB", "Relative distance from the fit in memory"]
     return [table(header, rows), "With Dask the peak is the client's alone."]
+
+
+def cells(folder: Path) -> list[str]:
+    path, _ = _atlas_file(folder, 100_000)
+    runs = {
+        "100,000 in memory": measure(jobs.overgfm, path, {}),
+        "100,000 from a file": measure(jobs.overgfm, path, {}, True),
+    }
+    path, _ = _atlas_file(folder, 1_000_000)
+    runs["1,000,000 from a file"] = measure(jobs.overgfm, path, {}, True)
+    rows = [[name, *_cost(timing, runs["100,000 in memory"])] for name, timing in runs.items()]
+    return [table(["Cells, 2,000 genes", "Seconds", "Ratio", "Peak GB"], rows)]
 
 
 def features(folder: Path) -> list[str]:
@@ -125,6 +135,7 @@ PARTS = {
     "snare": snare,
     "pca": pca,
     "cells": cells,
+    "storage": storage,
     "features": features,
     "startup": startup,
     "sweep": lambda _: sweep(),

@@ -9,7 +9,7 @@ from scanpy import logging
 
 from .._errors import InputError
 from ..core.design import Design, Variable
-from .modalities import MissingColumnError, cell_column, listing
+from .modalities import MissingColumnError, cell_column, is_mudata, listing
 from .record import Column
 
 
@@ -100,16 +100,21 @@ def build_design(data: Any, batch_key: Any, covariates: Any) -> tuple[Design | N
     return design, columns
 
 
-def repeat_design(query: Any, columns: Sequence[Column]) -> tuple[Design | None, np.ndarray]:
-    """The reference's design for new cells, and which of its terms are batches that it has not seen."""
+def repeat_design(query: Any, columns: Sequence[Column], modality: str) -> tuple[Design | None, np.ndarray]:
+    """The reference's design for new cells, and which of its terms are batches that it has not seen.
+
+    An AnnData that stands for the reference's `modality` may leave that out of its columns' names.
+    """
     variables, unseen = [], []
     for column in columns:
         n_known = len(column.terms)
+        is_named = is_mudata(query) or column.name in query.obs.columns
+        name = column.name if is_named else column.name.removeprefix(f"{modality}:")
         if column.kind != "batch":
-            variables.append(_variable(column, _values(query, column.name, "covariates")))
+            variables.append(_variable(column, _values(query, name, "covariates")))
         else:
             try:
-                values = _values(query, column.name, "batch_key")
+                values = _values(query, name, "batch_key")
             except MissingColumnError:
                 logging.info(f"    the query has no column {column.name!r}, so its cells are one new batch")
                 values = pd.Series([" ".join(column.levels) + " new"] * query.n_obs)

@@ -112,6 +112,16 @@ def column(frame: Any, name: str) -> pd.Series:
     return values
 
 
+def _merged(first: pd.Series, second: pd.Series, name: str, example: str) -> pd.Series:
+    """Two modalities' columns of one name, which must agree on the cells that both have."""
+    both = first.notna() & second.notna()
+    if (first[both].astype(object) != second[both].astype(object)).any():
+        raise InputError(f"The modalities disagree on the column {name!r}. Choose one, as in {example!r}.")
+    if first.notna().all():
+        return first
+    return first.astype(object).where(first.notna(), second.astype(object)).infer_objects()
+
+
 def cell_column(data: Any, name: str, argument: str) -> pd.Series:
     """An obs column of the container, or else of its modalities, as "column" or "modality:column"."""
     if name in data.obs.columns:
@@ -123,11 +133,7 @@ def cell_column(data: Any, name: str, argument: str) -> pd.Series:
         if own_name in modality.adata.obs.columns:
             values, rows = column(modality.adata.obs, own_name).reset_index(drop=True), modality.rows()
             values = values if rows is None else values.reindex(rows).reset_index(drop=True)
-            if found is not None and found.isna().any():
-                values = found.astype(object).where(found.notna(), values.astype(object)).infer_objects()
-            elif found is not None:
-                break
-            found = values
+            found = values if found is None else _merged(found, values, name, f"{modality.name}:{name}")
     if found is None:
         raise MissingColumnError(
             f"`{argument}` names {name!r}, which is not a column of obs. Choose among "

@@ -119,8 +119,8 @@ def prepare_query(
     modalities = modalities_of(query)
     layers = per_modality(layer, modalities, "layer", None)
     given_sizes = size_factor_options(size_factors, modalities)
-    design, unseen = repeat_design(query, fit.record.columns)
     pairs, inputs, views, absent = _pairs(query, fit), [], [], []
+    design, unseen = repeat_design(query, fit.record.columns, pairs[0][1].name)
     sizes: list[np.ndarray | None] = []
     for k, recipe in pairs:
         modality, own_views = modalities[k], [fit.view(recipe, name) for name in recipe.views]

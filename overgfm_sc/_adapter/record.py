@@ -83,8 +83,11 @@ class Record:
             ]
             return [{**item, listed: _texts(item[listed])} for item in plain]
 
-        def arrays(key: str) -> dict[str, np.ndarray]:
-            return {name: np.asarray(value) for name, value in stored[key].items()}
+        def arrays(key: str) -> dict[str, Any]:
+            return {
+                name: np.asarray(value) if np.ndim(value) else float(value)
+                for name, value in stored[key].items()
+            }
 
         return cls(
             method=str(_plain(stored["method"])),

@@ -8,8 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from overgfm_sc._errors import InputError
-from overgfm_sc._text.lines import SEPARATORS, find_column, fold, read_lines, split
+from .._errors import InputError
+from .lines import SEPARATORS, find_column, fold, read_lines, split
 
 if TYPE_CHECKING:
     import pandas as pd

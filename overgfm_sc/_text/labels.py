@@ -2,8 +2,8 @@
 
 from os import PathLike
 
-from overgfm_sc._errors import InputError
-from overgfm_sc._text.lines import SEPARATORS, find_column, fold, read_lines, split
+from .._errors import InputError
+from .lines import SEPARATORS, find_column, fold, read_lines, split
 
 _BARCODE_HEADINGS = ("barcode", "cell id", "cell")
 _LABEL_HEADINGS = ("cluster", "seurat cluster", "label")

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 
-from overgfm_sc._errors import InputError, warn
+from .._errors import InputError, warn
 
 # Least likely to occur inside a name first.
 SEPARATORS = ("\t", ";", ",", "|", " ")

@@ -44,12 +44,16 @@ def _groups(levels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """Arrays are in the solver's basis, with a row for each level of each batch column."""
+    """Arrays are in the solver's basis, with a row for each level of each batch column.
+
+    The fields are stored with a fit under these names, so they are part of the format.
+    """
 
     #: States are directions of (u - origin) @ metric.
     origin: np.ndarray
     metric: np.ndarray
     directions: np.ndarray
+    bandwidth: float
     #: States x factors: where each state lies once batches are aligned.
     means: np.ndarray
     #: Levels x factors: the part of the level's intercepts that the loadings can express.
@@ -61,7 +65,7 @@ class Alignment:
     mean_shifts: np.ndarray
 
     def _shares(self, aligned: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
-        logits = _unit((aligned - self.origin) @ self.metric) @ self.directions.T / _BANDWIDTH
+        logits = _unit((aligned - self.origin) @ self.metric) @ self.directions.T / self.bandwidth
         for own in levels:
             logits += self.log_odds[own]
         shares = np.exp(logits - logits.max(axis=1, keepdims=True))
@@ -167,7 +171,7 @@ def absorbed_by(
 
 
 def learning_sample(levels: Sequence[np.ndarray], seed: int) -> np.ndarray:
-    """At most about `_MAX_CELLS` cells, with small batches kept whole."""
+    """About `_MAX_CELLS` cells, and more where a batch would otherwise get under 200."""
     sizes = np.min([np.bincount(own)[own] for own in levels], axis=0)
     chance = np.maximum(_MAX_CELLS / len(sizes), 200 / sizes)
     return np.flatnonzero(np.random.default_rng(seed).random(len(sizes)) < chance)
@@ -197,6 +201,7 @@ def align(solution: Solution, problem: Problem, design: Design, seed: int) -> So
         origin=basis.centre.astype(np.float32),
         metric=basis.matrix.astype(np.float32),
         directions=directions.astype(np.float32),
+        bandwidth=_BANDWIDTH,
         means=np.zeros((n_states, q), np.float32),
         absorbed=absorbed,
         log_odds=np.zeros((n_levels, n_states), np.float32),

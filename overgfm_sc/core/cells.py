@@ -8,6 +8,7 @@ result therefore does not depend on who ran which task, and a lost task can be r
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
@@ -16,7 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from .chunks import Chunk, boundaries, join
-from .sources import Source, read_rows
+from .parameters import spans_of
+from .sources import Source, is_dask, read_rows
 from .threads import Pool
 from .views import View
 
@@ -40,16 +42,16 @@ def add(total: Any, part: Any) -> Any:
     if isinstance(part, tuple):
         return tuple(add(None if total is None else total[k], item) for k, item in enumerate(part))
     if total is None:
-        return part.astype(float) if isinstance(part, np.ndarray) else part
+        return part.astype(float) if isinstance(part, np.ndarray) else copy(part)
     total += part
     return total
 
 
 def plan_chunks(
-    sources: Sequence[Source], views: Sequence[View], design: sparse.csr_array | None
+    sources: Sequence[Source], views: Sequence[View], design: sparse.csr_array | None, *, rereads: bool
 ) -> Iterator[tuple[Chunk, list[np.ndarray | slice]]]:
     """Each chunk without its matrices, and the rows of each source that belong in it."""
-    edges = boundaries(sources, 0 if design is None else design.shape[1])
+    edges = boundaries(sources, 0 if design is None else design.shape[1], rereads=rereads)
     for start, stop in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
         present, rows = zip(*(source.locate(start, stop) for source in sources), strict=True)
         run = slice(start, stop)
@@ -92,7 +94,10 @@ class LocalCells:
     ) -> "LocalCells":
         """With `hold` the fitted columns are read once; without it, on every visit."""
         chunks = []
-        for chunk, rows in plan_chunks(sources, views, design):
+        sources = [
+            _computed(source, pool) if hold and is_dask(source.matrix) else source for source in sources
+        ]
+        for chunk, rows in plan_chunks(sources, views, design, rereads=not hold):
             readers = [partial(read_rows, s.matrix, r, s.columns) for s, r in zip(sources, rows, strict=True)]
             chunks.append(replace(chunk, matrices=readers))
         if hold:
@@ -115,6 +120,14 @@ class LocalCells:
         groups = sample_groups([chunk.index for chunk in self._chunks], keep, rows)
         chunks, states = zip(*_in_order(self._pool, (partial(gather, g) for g in groups)), strict=True)
         return LocalCells(chunks, states, self._pool)
+
+
+def _computed(source: Source, pool: Pool) -> Source:
+    """A Dask array's fitted columns in memory, with each block computed once."""
+    reads = (
+        partial(read_rows, source.matrix, rows, source.columns) for rows in spans_of(source.matrix.chunks[0])
+    )
+    return replace(source, matrix=sparse.vstack(list(_in_order(pool, reads)), format="csr"), columns=None)
 
 
 def _in_order(pool: Pool | None, calls: Iterable[Callable[[], Any]]) -> Iterator[Any]:

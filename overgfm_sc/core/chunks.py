@@ -104,12 +104,16 @@ def chunk_rows(n_cells: int, n_features: int, n_terms: int = 0) -> int:
     return int(min(rows, max(_MIN_ROWS, _MAX_ENTRIES // n_features)))
 
 
-def boundaries(sources: Sequence[Source], n_terms: int) -> np.ndarray:
-    """Where chunks start and stop: at a Dask array's own blocks, or else evenly."""
-    for source in sources:
-        if is_dask(source.matrix) and source.rows is None:
-            return np.unique(np.cumsum([0, *source.matrix.chunks[0]]))
+def boundaries(sources: Sequence[Source], n_terms: int, *, rereads: bool) -> np.ndarray:
+    """Where chunks start and stop. They are the same for any container, and so is the result.
+
+    The exception is a Dask array of large blocks that is read again on each pass (`rereads`): each
+    chunk would compute its whole block, so chunks follow the blocks.
+    """
     n_cells = sources[0].n_cells
     rows = chunk_rows(n_cells, sum(source.n_features for source in sources), n_terms)
+    for source in sources if rereads else ():
+        if is_dask(source.matrix) and source.rows is None and max(source.matrix.chunks[0]) > rows:
+            return np.unique(np.cumsum([0, *source.matrix.chunks[0]]))
     n_chunks = 1 if n_cells < _MIN_ROWS // 2 else 2 * -(-n_cells // (2 * rows))
     return np.linspace(0, n_cells, n_chunks + 1).astype(int)

@@ -17,7 +17,7 @@ from scipy import sparse
 from .cells import Task, add, join_samples, plan_chunks, sample_groups, take_sample
 from .chunks import Chunk
 from .sources import Source, canonical, is_dask, read_rows
-from .threads import one_blas_thread
+from .threads import QUIET, one_blas_thread
 from .views import View
 
 #: Statistics are summed on the workers, this many at a time.
@@ -41,7 +41,7 @@ def _unseal(sealed: _Sealed) -> Any:
 
 
 def _visit(call: tuple[Task, tuple[Any, ...]], chunk: Chunk, state: Any) -> tuple[Any, Any]:
-    with one_blas_thread, np.errstate(over="ignore", invalid="ignore"):
+    with one_blas_thread, np.errstate(**QUIET):
         return call[0](chunk, state, *call[1])
 
 
@@ -62,7 +62,7 @@ class ClusterCells:
         cls, sources: Sequence[Source], views: Sequence[View], design: sparse.csr_array | None, client: Any
     ) -> "ClusterCells":
         chunks, indices = [], []
-        for chunk, rows in plan_chunks(sources, views, design):
+        for chunk, rows in plan_chunks(sources, views, design, rereads=False):
             parts = []
             for source, own in zip(sources, rows, strict=True):
                 lazy = is_dask(source.matrix) and not (isinstance(own, slice) and own.start == own.stop)

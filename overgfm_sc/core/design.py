@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from .._errors import InputError
+from .parameters import spans_of
 
 #: Prior variances of an effect. A batch of a few cells is shrunk; a covariate next to not at all.
 _BATCH_VARIANCE, _COVARIATE_VARIANCE = 1.0, 100.0
@@ -53,8 +53,7 @@ class Design:
     @property
     def spans(self) -> list[slice]:
         """Each variable's terms."""
-        edges = np.cumsum([0] + [variable.width for variable in self.variables]).tolist()
-        return [slice(*pair) for pair in pairwise(edges)]
+        return spans_of(variable.width for variable in self.variables)
 
     @property
     def is_batch(self) -> np.ndarray:

@@ -123,10 +123,10 @@ def fit(
     q_max
         The size of the trial fit for ``"svr"`` (15) or ``"auto"`` (50).
     max_iter
-        300 by default, and 29 for ``"paper"``.
+        300 by default, and 29 for ``"paper"`` with overdispersion.
     tol
         The fit stops when an iteration gains less than this per factor and loading (1e-3), or for
-        ``"paper"`` relative to the objective (1e-5).
+        ``"paper"`` with overdispersion relative to the objective (1e-5).
     random_state, rng
         The seed of the start. `rng` wins if both are given.
     n_jobs

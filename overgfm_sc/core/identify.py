@@ -12,7 +12,7 @@ _ROWS_AT_ONCE = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """New factors are (h - centre) @ matrix."""
+    """New factors are (h - centre) @ matrix. The fields' names are part of the stored format."""
 
     centre: np.ndarray
     matrix: np.ndarray

@@ -1,11 +1,17 @@
 """The features' parameters, as one matrix with a row per feature of each view."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Self
 
 import numpy as np
 from scipy.special import expit
+
+
+def spans_of(widths: Iterable[int]) -> list[slice]:
+    """Consecutive slices of these widths."""
+    return [slice(*pair) for pair in pairwise(accumulate(widths, initial=0))]
 
 
 @dataclass(frozen=True, eq=False)

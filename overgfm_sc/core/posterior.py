@@ -9,7 +9,7 @@ loops that vectorise: a guess, Halley steps until they are small, and a last New
 from .jit import scalar
 from .vecmath import HALF, ONE, TWO, clip, f32, log, rough_exp, rough_log
 
-#: The paper's floor, which a constant feature is given too; and the most that a count feature may have.
+#: Algorithm 1's floor, which a constant feature is given too; and the most that a count feature may have.
 MIN_DISPERSION, MAX_DISPERSION = 1e-4, 16.0
 MAX_STEPS = 40
 #: After a Halley step this small, the closing Newton step reaches float32's precision.

@@ -118,7 +118,7 @@ class Shrinkage:
         prior = prior_of(
             at, self.scale, self.term_variances, np.full(at.n_comps, _FLAT), _FLAT / self.scale[:, None]
         )
-        prior.precision[:, at.n_comps + 2] = _FLAT
+        replace(at, matrix=prior.precision).logits[:] = _FLAT
         return prior
 
     def measured(self, totals: Totals, n_cells: int) -> Self:

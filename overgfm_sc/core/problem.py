@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from .._errors import InputError
 from .cells import Cells
 from .design import Design
 from .open import open_cells
-from .parameters import Parameters
+from .parameters import Parameters, spans_of
 from .scan import Scan
 from .sources import Source, in_memory
 from .threads import Pool
@@ -38,8 +37,8 @@ class Problem:
     ) -> Self:
         centred, centres = [], []
         for view in views:
-            found = scans[view.source]
-            centres.append(0.0 if view.offset is None else float(view.offset.mean()))
+            found, present = scans[view.source], sources[view.source].locate(0, sources[0].n_cells)[0]
+            centres.append(0.0 if view.offset is None else float(view.offset[present].mean()))
             if view.offset is not None:
                 view = replace(view, offset=view.offset - centres[-1])
             full = found.nonzero == found.n_present
@@ -54,8 +53,7 @@ class Problem:
 
     @property
     def spans(self) -> list[slice]:
-        edges = np.cumsum([0] + [self.sources[view.source].n_features for view in self.views]).tolist()
-        return [slice(*pair) for pair in pairwise(edges)]
+        return spans_of(self.sources[view.source].n_features for view in self.views)
 
     @property
     def term_variances(self) -> np.ndarray:

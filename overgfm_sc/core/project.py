@@ -85,7 +85,7 @@ def _errors(
     entries = sweep.over(chunk, factors)[1]
     curvature = np.zeros((len(factors), len(precision), len(precision)))
     curvature[:, upper[0], upper[1]] = curvature[:, upper[1], upper[0]] = entries
-    variances = np.sum(np.linalg.solve(curvature + np.diag(precision), matrix) * matrix, axis=1)
+    variances = np.sum(np.linalg.solve(curvature + np.diag(precision), matrix[None]) * matrix, axis=1)
     return factors, [np.sqrt(variances).astype(np.float32)]
 
 

@@ -31,6 +31,11 @@ class Settings:
     #: Called after each pass over the cells.
     tick: Callable[[], object] = lambda: None
 
+    @property
+    def is_algorithm_1(self) -> bool:
+        """Algorithm 1 divides by lambda, so the paper's plain GFM goes to the default's optimiser."""
+        return self.method == "paper" and self.overdispersion
+
     def __post_init__(self) -> None:
         if self.method not in ("variational", "paper"):
             raise InputError(f"`method` is {self.method!r}. Choose 'variational' or 'paper'.")

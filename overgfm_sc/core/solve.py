@@ -27,7 +27,7 @@ def require_n_comps(n_comps: NComps) -> None:
 
 
 def _fit(problem: Problem, q: int, settings: Settings, pool: Pool) -> Solution:
-    solver = fit_paper if settings.method == "paper" and settings.overdispersion else fit_variational
+    solver = fit_paper if settings.is_algorithm_1 else fit_variational
     solution = solver(problem, q, settings, pool)
     return replace(solution, factors=with_full_rank(solution.factors))
 
@@ -39,7 +39,7 @@ def solve(problem: Problem, n_comps: NComps, settings: Settings, pool: Pool) -> 
             f"`n_comps` is {n_comps}, but {problem.n_cells:,} cells and the features that vary among them "
             f"carry at most {most} factors. Lower it, or leave it at None."
         )
-    if settings.method == "paper" and settings.overdispersion:
+    if settings.is_algorithm_1:
         require_feasible(problem)
 
     # As many factors as features would fit the data exactly, and leave no noise to measure.
@@ -58,7 +58,7 @@ def solve(problem: Problem, n_comps: NComps, settings: Settings, pool: Pool) -> 
         q = min(_DEFAULT_COMPS, room) if n_comps is None else int(n_comps)
 
     solution = replace(_fit(problem, q, settings, pool), singular_value_ratios=ratios)
-    if not solution.converged and settings.method == "variational":
+    if not solution.converged and not settings.is_algorithm_1:
         warn(
             f"The fit stopped at max_iter={len(solution.objective) - 1} before it converged. "
             "Raise `max_iter` or `tol`."

@@ -1,16 +1,15 @@
 """The variational fit's start: a randomised SVD of the standardised data, never made dense."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.special import logit
 
+from .baseline import Baseline, fit_baselines, known_columns, linearised
 from .binomial import BERNOULLI_DISPERSION
 from .cells import Cells
-from .chunks import Chunk, Table
+from .chunks import Chunk
 from .krylov import top_eigenpairs
 from .parameters import Parameters
 from .posterior import MAX_DISPERSION, MIN_DISPERSION
@@ -18,96 +17,12 @@ from .priors import Shrinkage
 from .problem import Problem
 from .products import multiply
 from .solution import Settings
-from .views import View, with_values
+from .views import View
 
 #: The least share of its variance that a Gaussian feature's dispersion may be. Logs of counts get a
 #: high floor: a marker that the factors explain well is still noisy in the cells that express it.
 _GAUSSIAN_FLOOR, LOG_VIEW_FLOOR = 0.02, 0.4
 _COUNT_DISPERSION = 0.3
-#: Pseudo-cells that hold a design term's first estimate near zero.
-_DESIGN_RIDGE = 2.0
-
-
-@dataclass(frozen=True, eq=False)
-class Baseline:
-    """A view's linearised values, explained without factors."""
-
-    n_cells: int
-    mean: np.ndarray
-    #: [1, offset, design] x features.
-    coefficients: np.ndarray
-    #: About the mean and the offset alone, and about all the coefficients.
-    variance: np.ndarray
-    residual_variance: np.ndarray
-    design_mean: np.ndarray
-
-
-def _linearised(table: Table) -> sparse.csr_array:
-    """Values that are roughly linear in the factors, and still sparse."""
-    view, x = table.view, table.values
-    if view.family == "poisson":
-        size = None if view.offset is None else np.exp(np.clip(view.offset, -30, 30))
-        return replace(view, family="gaussian", transform="log1p", size=size).values(x)
-    return x if view.trials is None else with_values(x, x.data / view.trials[x.indices])
-
-
-def _known(table: Table) -> sparse.csr_array:
-    """The columns [1, offset, design]."""
-    fixed = np.ones((table.values.shape[0], 2))
-    fixed[:, 1] = 0 if table.view.offset is None else table.view.offset
-    parts = [sparse.csr_array(fixed)] + ([] if table.design is None else [table.design])
-    return sparse.hstack(parts, format="csr")
-
-
-def _depth_drift(table: Table) -> np.ndarray:
-    """How fast each feature's sum of log1p(x / size) grows with log depth, found by thinning.
-
-    Dropping one read in a large number k loses x / k (g(x) - g(x - 1)) on average, and shrinks the
-    size factor by 1 / k. No regression on depth is involved, so a type's own depth is not mistaken for it.
-    """
-    x, size = table.values, table.view.size
-    if size is None:
-        return np.zeros(0)
-    scaled, unit = np.expm1(x.data), 1 / np.repeat(size, np.diff(x.indptr))
-    drift = scaled / unit * -np.log1p(-np.minimum(unit, scaled) / (1 + scaled)) - scaled / (1 + scaled)
-    return with_values(x, drift).T @ np.ones(x.shape[0])
-
-
-def _summarise(chunk: Chunk, _: None) -> tuple[None, Any]:
-    def moments(table: Table) -> tuple[np.ndarray, ...]:
-        x, known = _linearised(table), _known(table)
-        squares = with_values(x, np.square(x.data, dtype=float)).T @ np.ones(x.shape[0])
-        cross = (x.T @ known.toarray()).T if known.shape[1] < 8 else (known.T @ x).toarray()
-        return (known.T @ known).toarray(), cross, squares, _depth_drift(table)
-
-    return None, tuple(moments(table) for table in chunk.tables())
-
-
-def _baseline(
-    view: View,
-    varies: np.ndarray,
-    gram: np.ndarray,
-    cross: np.ndarray,
-    squares: np.ndarray,
-    drift: np.ndarray,
-) -> Baseline:
-    n = gram[0, 0]
-    mean = cross[0] / n
-    slope = {"gaussian": np.ones_like(mean), "poisson": 0 * mean, "binomial": mean * (1 - mean)}[view.family]
-    if view.size is not None:
-        slope = drift / n
-
-    def regress(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        coefficients = np.zeros_like(cross)
-        coefficients[1] = slope
-        ridged = gram[np.ix_(terms, terms)] + np.diag(_DESIGN_RIDGE * (terms > 0))
-        coefficients[terms] = np.linalg.solve(ridged, cross[terms] - np.outer(gram[terms, 1], slope))
-        left = squares - np.einsum("lj,lj->j", coefficients, 2 * cross - gram @ coefficients)
-        return coefficients, np.maximum(left, 1e-9 * squares + 1e-30) / n
-
-    coefficients, residual_variance = regress(np.delete(np.arange(len(gram)), 1))
-    variance = np.where(varies, regress(np.array([0]))[1], 1)
-    return Baseline(int(n), mean, coefficients, variance, residual_variance, gram[0, 2:] / n)
 
 
 def _multiply(
@@ -115,7 +30,7 @@ def _multiply(
 ) -> tuple[np.ndarray, Any]:
     """Scores (X - known C) V over the views in `basis`, and their products with those in `back_to`."""
     tables = dict(zip(back_to, chunk.tables(back_to), strict=True))
-    parts = {v: (table.cells, _linearised(table), _known(table)) for v, table in tables.items()}
+    parts = {v: (table.cells, linearised(table), known_columns(table)) for v, table in tables.items()}
     scores = np.zeros((len(chunk.index), next(iter(basis.values()))[0].shape[1]), np.float32)
     for v, (vectors, known_vectors) in basis.items():
         cells, x, known = parts[v]
@@ -209,10 +124,7 @@ def _start_view(
 
 def start(cells: Cells, problem: Problem, q: int, settings: Settings) -> tuple[Parameters, Shrinkage]:
     """Starting parameters and shrinkage. Each chunk's state becomes its starting factors."""
-    baselines = [
-        _baseline(view, problem.varies(view), *sums)
-        for view, sums in zip(problem.views, cells.run(_summarise), strict=True)
-    ]
+    baselines = fit_baselines(cells, problem)
     covariances, genuine = _leading_factors(cells, problem, baselines, q, settings.seed, settings.tick)
     at = problem.blank_parameters(q)
     scale, abundance, curvature = np.ones((3, len(at.matrix)))

@@ -1,4 +1,4 @@
-"""The sweep: the bound and its derivatives over one chunk. Every fit and projection goes through it."""
+"""The bound and its derivatives over one chunk. The default method and projection share it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -15,7 +15,7 @@ from .._errors import InputError
 
 _local = threading.local()
 #: A trial step may overflow; the line search then rejects it.
-_QUIET: dict[str, Any] = {"over": "ignore", "invalid": "ignore", "under": "ignore"}
+QUIET: dict[str, Any] = {"over": "ignore", "invalid": "ignore", "under": "ignore"}
 
 
 class _BlasLimit:
@@ -63,7 +63,7 @@ class Pool:
 
     def _adopt_thread(self) -> None:
         _local.cancelled = self._cancelled
-        np.seterr(**_QUIET)
+        np.seterr(**QUIET)
 
     def submit(self, call: Callable[[], Any]) -> Future[Any]:
         return self._executor.submit(call)
@@ -93,7 +93,7 @@ def count_threads(n_jobs: int | None) -> int:
 
 @contextmanager
 def thread_pool(n_jobs: int | None) -> Iterator[Pool]:
-    with one_blas_thread, np.errstate(**_QUIET):
+    with one_blas_thread, np.errstate(**QUIET):
         pool = Pool(count_threads(n_jobs))
         try:
             yield pool

@@ -5,8 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
-from overgfm_sc._errors import InputError
-from overgfm_sc._extras import require
+from .._errors import InputError
+from .._extras import require
 
 
 class Remote(NamedTuple):

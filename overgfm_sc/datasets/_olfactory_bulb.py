@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from overgfm_sc._errors import InputError, warn
-from overgfm_sc._extras import require
-from overgfm_sc._text import fold, read_labels
-from overgfm_sc.datasets._download import Remote, fetch
+from .._errors import InputError, warn
+from .._extras import require
+from .._text import fold, read_labels
+from ._download import Remote, fetch
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from overgfm_sc._errors import InputError
-from overgfm_sc.core.blocks import Binomial, Gaussian, Poisson
+from .._errors import InputError
+from ..core.blocks import Binomial, Gaussian, Poisson
 
 _DEFAULT_SIGNAL = {"gaussian": 0.05, "poisson": 0.2, "binomial": 0.1}
 # numpy's Poisson sampler returns int64 and refuses rates above about 9.2e18.

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from overgfm_sc._extras import require
-from overgfm_sc._text import read_lines
-from overgfm_sc.datasets._download import Remote, fetch
+from .._extras import require
+from .._text import read_lines
+from ._download import Remote, fetch
 
 if TYPE_CHECKING:
     from anndata import AnnData

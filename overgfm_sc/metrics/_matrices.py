@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from overgfm_sc._errors import InputError
+from .._errors import InputError
 
 
 def as_matrix(values: ArrayLike, name: str) -> np.ndarray:

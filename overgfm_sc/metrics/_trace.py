@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from overgfm_sc._errors import InputError
-from overgfm_sc.metrics._matrices import as_matrix, column_basis
+from .._errors import InputError
+from ._matrices import as_matrix, column_basis
 
 
 def trace_statistic(estimate: ArrayLike, truth: ArrayLike) -> float:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from overgfm_sc._errors import InputError
+from .._errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

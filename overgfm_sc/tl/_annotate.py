@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-from overgfm_sc._errors import InputError, warn
-from overgfm_sc._text import GeneSets, read_gene_sets
-from overgfm_sc.tl._enrich import enrich
+from .._errors import InputError, warn
+from .._text import GeneSets, read_gene_sets
+from ._enrich import enrich
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from overgfm_sc._errors import InputError, warn
-from overgfm_sc._text import GeneSets, fold, read_gene_sets, split_genes
+from .._adapter.slots import fitted_features
+from .._errors import InputError, warn
+from .._text import GeneSets, fold, read_gene_sets, split_genes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,8 +89,6 @@ def enrich(
 
 def _background_genes(background: Any, key: str, modality: str | None) -> Iterable[str]:
     if hasattr(background, "uns"):
-        from overgfm_sc._adapter.slots import fitted_features
-
         return fitted_features(background, key=key, modality=modality)
     if isinstance(background, str | PathLike) or not isinstance(background, Iterable):
         raise InputError(

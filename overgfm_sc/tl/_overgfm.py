@@ -64,7 +64,7 @@ def overgfm(
         few on real counts.
     views
         Any of ``"lognorm"``, ``"counts"``, ``"binary"``, ``"log1p"`` and ``"continuous"``. The default is
-        the first three; in a MuData, ``"binary"`` for ATAC and the first two for proteins. An empty
+        the first three; in a MuData, ``"binary"`` for ATAC and ``"counts"`` for proteins. An empty
         tuple leaves a modality out.
     layer
         Where the counts are. By default X if it holds counts, else ``layers["counts"]``.
@@ -91,10 +91,10 @@ def overgfm(
     q_max
         The size of the trial fit for ``"svr"`` (15) or ``"auto"`` (50).
     max_iter
-        300 by default, and 29 for ``"paper"``.
+        300 by default, and 29 for ``"paper"`` with overdispersion.
     tol
         The fit stops when an iteration gains less than this per factor and loading (1e-3), or for
-        ``"paper"`` relative to the objective (1e-5).
+        ``"paper"`` with overdispersion relative to the objective (1e-5).
     key_added
         Replaces ``"X_overgfm"`` and the prefix ``"overgfm"`` in the slots below.
     random_state, rng

@@ -1,6 +1,7 @@
 """Batches and covariates, on simulations with a known truth."""
 
 import anndata as ad
+import mudata
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,3 +91,15 @@ def test_simulated_effects_are_recovered():
     found = np.column_stack([found["age"], found["sex[m]"], found["batch[b]"] - found["batch[a]"]])
     assert (np.sqrt(np.mean((found - effects) ** 2, axis=0)) < 0.2 * effects.std(axis=0)).all()
     assert np.abs(np.corrcoef(design.T, adata.obsm["X_overgfm"].T)[:3, 3:]).max() < 0.05
+
+
+def test_an_rna_only_query_keeps_the_batches_of_its_modality():
+    rna, other = study(400), study(400, seed=1)
+    other.var_names = "other" + other.var_names
+    mdata = mudata.MuData({"rna": rna, "other": other})
+    mdata.obs = mdata.obs[[]]
+    with pytest.raises(og.InputError, match="disagree on the column 'batch'"):
+        og.tl.overgfm(mdata, 5, batch_key="batch")
+    og.tl.overgfm(mdata, 5, batch_key="rna:batch", views={"other": ()})
+    placed = og.tl.project(rna.copy(), mdata, copy=True).obsm["X_overgfm"]
+    assert np.linalg.norm(placed - mdata.obsm["X_overgfm"]) < 0.05 * np.linalg.norm(placed)

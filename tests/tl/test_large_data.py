@@ -17,8 +17,8 @@ from benchmarks.yardstick import hits
 from overgfm_sc.core import variational
 from overgfm_sc.core.cluster import ClusterCells
 
-#: The distance between embeddings whose sums were taken in another order, as the manual states it.
-TOLERANCE = 0.03
+#: The relative distance from the embedding in memory, as the manual states it.
+TOLERANCE = 1e-3
 
 
 def distance(found, expected):
