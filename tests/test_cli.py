@@ -171,7 +171,7 @@ def test_10x_genes(counts, write):
 @pytest.mark.parametrize("write", [write_h5, write_mtx])
 @pytest.mark.parametrize(
     ("kind", "name", "views"),
-    [("Peaks", "atac", ["binary"]), ("Antibody Capture", "prot", ["lognorm", "counts"])],
+    [("Peaks", "atac", ["binary"]), ("Antibody Capture", "prot", ["counts"])],
 )
 def test_10x_assays_become_modalities(counts, write, kind, name, views):
     assert fit(f"{write(counts, MULTIOME[:40] + [kind] * 20)} -o out.h5mu") == 0

@@ -87,7 +87,10 @@ def join(chunks: Sequence[Chunk]) -> Chunk:
     sources = range(len(chunks[0].matrices))
     return Chunk(
         index=stack([chunk.index for chunk in chunks]),
-        present=[stack([c.present[s] + at for c, at in zip(chunks, starts, strict=False)]) for s in sources],
+        present=[
+            stack([np.asarray(c.present[s]) + at for c, at in zip(chunks, starts, strict=False)])
+            for s in sources
+        ],
         matrices=[stack([chunk.matrices[s] for chunk in chunks]) for s in sources],
         views=[
             replace(same[0], offset=stack([v.offset for v in same]), size=stack([v.size for v in same]))
