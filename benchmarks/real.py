@@ -25,6 +25,11 @@ FILES = {
     "pancreas": "pancreas_baron_seg.h5ad",
     "wu": "wu_breast_2patients.h5ad",
     "adtnorm": "adtnorm_13studies.h5ad",
+    "kang8": "kang_8donors_ctrl.h5ad",
+    "kang2": "kang_2donors_stim.h5ad",
+    "zhao": "zhao_glioblastoma_drug.h5ad",
+    "stoeckius": "stoeckius_hashed_lines.h5ad",
+    "liu": "liu_covid_cite.h5mu",
     "snare": "snare_cortex.h5mu",
     "pbmc10k": "pbmc10k_cite.h5mu",
     "teaseq": "teaseq_pbmc.h5mu",
@@ -36,8 +41,8 @@ def read(name: str) -> ad.AnnData | mudata.MuData:
     return ad.read_h5ad(path) if path.suffix == ".h5ad" else mudata.read_h5mu(path)
 
 
-def raw_counts(name: str, max_cells: int = 8000) -> ad.AnnData | mudata.MuData:
-    """Cells that are not empty, and the features seen in five of them. "snare atac" is one modality alone."""
+def raw_counts(name: str, max_cells: int = 8000, least_cells: int = 5) -> ad.AnnData | mudata.MuData:
+    """Cells that are not empty, and the features seen in a few. "snare atac" is one modality alone."""
     stem, _, modality = name.partition(" ")
     data = read(stem)
     parts = {"": data}
@@ -48,7 +53,7 @@ def raw_counts(name: str, max_cells: int = 8000) -> ad.AnnData | mudata.MuData:
     obs = data.obs.iloc[cells].filter(["label", "batch", "study"])
     for key, part in parts.items():
         counts = part.X[cells].astype(np.float32)
-        seen = counts.getnnz(axis=0) >= 5
+        seen = counts.getnnz(axis=0) >= least_cells
         parts[key] = ad.AnnData(counts[:, seen], obs.copy(), part.var.loc[seen, []])
     if len(parts) == 1:
         return next(iter(parts.values()))
@@ -69,17 +74,6 @@ def thin(adata: ad.AnnData, share: float | np.ndarray, seed: int = 0) -> ad.AnnD
     counts.data = np.random.default_rng(seed).binomial(counts.data.astype(int), chance).astype(np.float32)
     counts.eliminate_zeros()
     return ad.AnnData(counts, adata.obs.copy(), adata.var[[]])[:, counts.getnnz(axis=0) >= 5].copy()
-
-
-def redrawn(adata: ad.AnnData, n_cells: int, seed: int = 0) -> ad.AnnData:
-    """Cells drawn with replacement, and each of their counts drawn again as Poisson(1.5 x count)."""
-    rng = np.random.default_rng(seed)
-    cells = rng.integers(adata.n_obs, size=n_cells)
-    counts = sparse.csr_matrix(adata.X, dtype=np.float32)[cells]
-    counts.data = rng.poisson(1.5 * counts.data).astype(np.float32)
-    counts.eliminate_zeros()
-    obs = adata.obs[["label"]].iloc[cells].set_axis(np.arange(n_cells).astype(str))
-    return ad.AnnData(counts, obs, adata.var[[]])
 
 
 def snare_benchmark() -> tuple[sparse.csr_array, sparse.csr_array]:

@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from ._errors import FitError, InputError, OverGFMWarning
-from .core.blocks import Binomial, Gaussian, Poisson
+from .core.blocks import Binomial, Counts, Gaussian, Poisson
 from .core.fit import fit
 from .core.model import Model
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 __version__ = version("overgfm-sc")
 __all__ = [
     "Binomial",
+    "Counts",
     "FitError",
     "Gaussian",
     "InputError",

@@ -42,7 +42,7 @@ def test_a_pages_examples_run_and_leave_a_fit(page):
 
 def test_scanpy_follows_with_no_glue(shared, tmp_path):
     """Beside the README's example, so that one process compiles UMAP for both."""
-    adata = real.load("stahl")
+    adata = real.raw_counts("stahl")
     og.tl.overgfm(adata)
     sc.pp.neighbors(adata, use_rep="X_overgfm")
     og.tl.louvain(adata)

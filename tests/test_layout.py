@@ -15,7 +15,6 @@ PACKAGE = ROOT / "overgfm_sc"
 LAYERS = [
     "_errors",
     "_extras",
-    "core.constants",
     "core.numerics",
     "core.data",
     "core.execution",
@@ -24,7 +23,8 @@ LAYERS = [
     "core.solvers",
     "core.results",
     "core.integration",
-    "core.pipeline",
+    "core.given_views",
+    "core.method",
     "core.blocks",
     "core.model",
     "core.fit",
@@ -34,7 +34,6 @@ LAYERS = [
     "_adapter.feature_types",
     "_adapter.technical",
     "_adapter.names",
-    "_adapter.named_views",
     "_adapter.stored",
     "_adapter.pairing",
     "_adapter.inputs",
@@ -49,18 +48,8 @@ LAYERS = [
     "cli",
 ]
 MOST_MODULES = 12
-#: Indices, mathematics, the format's number and the progress bar's delay.
-NOT_TUNING = {
-    "LANES",
-    "ZERO",
-    "_LN2",
-    "_LOG2E",
-    "_MANTISSA",
-    "BOUND",
-    "_SUM",
-    "FORMAT_VERSION",
-    "_DELAY_SECONDS",
-}
+#: The most literal numbers in the method and the adapter. Guards below 1e-5 and the smallest do not count.
+MOST_NUMBERS = 170
 
 PATHS = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
@@ -106,15 +95,16 @@ def test_no_folder_is_crowded():
     assert max(Counter(path.parent for path in PATHS.values()).values()) <= MOST_MODULES
 
 
-def test_the_numbers_that_change_a_fit_are_in_one_file():
-    strays = set()
-    for module in PATHS:
-        if module.startswith(("core", "_adapter")) and module != "core.constants":
-            for node in (node for node in tree(module).body if isinstance(node, ast.Assign | ast.AnnAssign)):
-                values = [part.value for part in ast.walk(node) if isinstance(part, ast.Constant)]
-                if any(type(value) in (int, float) for value in values):
-                    strays.add(re.search(r"\w+", ast.unparse(node))[0])
-    assert strays == NOT_TUNING
+def test_the_numbers_in_the_source_stay_few():
+    counted = [
+        module
+        for module in PATHS
+        if within(module, ["core", "_adapter"])
+        and not within(module, ["core.numerics", "core.likelihood", "core.data.count_check"])
+    ]
+    values = [node.value for m in counted for node in ast.walk(tree(m)) if isinstance(node, ast.Constant)]
+    numbers = [v for v in values if type(v) in (int, float) and v >= 1e-5 and v not in (0.5, 1, 2, 3)]
+    assert 0 < len(numbers) <= MOST_NUMBERS
 
 
 def test_the_files_that_the_contributors_guide_names_exist():

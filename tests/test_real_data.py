@@ -54,7 +54,7 @@ def test_real_counts_alone_tell_their_assay(name, assay):
 @pytest.mark.parametrize(("name", "least"), [("kang", (0.66, 0.915, 0.66)), ("mixology", (0.5, 0.975, 0.8))])
 def test_real_batches_mix(name, least):
     adata = real.load(name)
-    embedding = overgfm(adata, batch_key="batch")
+    embedding = overgfm(adata, batch_key="batch", mask_var="highly_variable")
     scores = yardstick.score(embedding, adata.obs["label"])
     mixing = yardstick.mixing(embedding, adata.obs["label"], adata.obs["batch"])
     assert (np.array([mixing, scores["knn"], scores["ari"]]) >= least).all()
@@ -64,7 +64,8 @@ def test_monocytes_taken_from_one_batch_stay_apart():
     adata = real.load("kang")
     adata = adata[(adata.obs["label"] != "CD14 Mono") | (adata.obs["batch"] == "STIM")].copy()
     monocytes = (adata.obs["label"] == "CD14 Mono").to_numpy()
-    assert monocytes[yardstick.neighbours(overgfm(adata, batch_key="batch"))[monocytes]].mean() > 0.9
+    embedding = overgfm(adata, batch_key="batch", mask_var="highly_variable")
+    assert monocytes[yardstick.neighbours(embedding)[monocytes]].mean() > 0.9
 
 
 def test_expected_counts_do_not_overshoot_in_rare_types():

@@ -198,3 +198,15 @@ def test_the_memory_limit_of_a_container_or_job_is_seen(tmp_path, monkeypatch, l
     assert memory_limit.available_bytes() > 0
     (tmp_path / limit).write_text("1000\n")
     assert memory_limit.available_bytes() == 0
+
+
+def test_a_first_call_says_that_it_compiles_and_a_later_one_does_not(tmp_path):
+    script = "import overgfm_sc as og; og.tl.overgfm(og.datasets.pbmc()[:60, :90].copy(), 2, views='lognorm')"
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    first, later = (
+        subprocess.run(
+            [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
+        )
+        for _ in range(2)
+    )
+    assert (first.stderr.count("compiling"), later.stderr.count("compiling")) == (1, 0)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import anndata as ad
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .. import yardstick
 
@@ -17,6 +18,24 @@ def label_scores(embedding: np.ndarray, obs: pd.DataFrame, *, mixing: bool = Fal
     hit = pd.Series(yardstick.hits(embedding, obs["label"]))
     scores = {"knn": hit.mean(), "balanced": hit.groupby(np.asarray(obs["label"], str)).mean().mean()}
     return scores | ({"mixing": yardstick.mixing(embedding, obs["label"], obs["batch"])} if mixing else {})
+
+
+def hide_reads(adata: ad.AnnData) -> tuple[ad.AnnData, Callable[[np.ndarray], float]]:
+    """The data without a fifth of its reads, and the share of their deviance that expected counts explain."""
+    shown = sparse.csr_matrix(adata.X, copy=True)
+    shown.data = np.random.default_rng(0).binomial(shown.data.astype(int), 0.8).astype(np.float32)
+    shown.eliminate_zeros()
+    genes = shown.getnnz(axis=0) >= 10
+    shown, held = shown[:, genes], (adata.X - shown)[:, genes]
+    cells = (shown.getnnz(axis=1) > 0) & (held.getnnz(axis=1) > 0)
+    shown, held = shown[cells], held[cells].tocoo()
+
+    def deviance(expected: np.ndarray) -> float:
+        depths = np.bincount(held.row, held.data) / expected.sum(axis=1)
+        return float(held.data @ np.log(held.data / (expected[held.row, held.col] * depths[held.row] + 1e-9)))
+
+    flat = deviance(np.broadcast_to(np.asarray(shown.sum(axis=0)), shown.shape))
+    return ad.AnnData(shown, var=adata.var.loc[genes, []]), lambda expected: 1 - deviance(expected) / flat
 
 
 def hide_genes(adata: ad.AnnData) -> tuple[ad.AnnData, Callable[[np.ndarray], dict[str, float]]]:

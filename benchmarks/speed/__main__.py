@@ -16,6 +16,7 @@ from .. import real, yardstick
 from ..atlas import RARE, atlas
 from ..reporting import DATA, machine, parser_for, table, write
 from . import jobs
+from .everyday import everyday
 from .jobs import Timing, measure
 from .sweep import sweep
 
@@ -50,9 +51,9 @@ def snare(folder: Path) -> list[str]:
     return [table(["SNARE-seq, 5 factors", "Seconds", "Times as fast", "Peak GB"], rows)]
 
 
-def _beside_pca(path: Path, **options: object) -> tuple[Timing, Timing]:
+def _beside_pca(path: Path) -> tuple[Timing, Timing]:
     routes = [measure(jobs.scaled_pca, path, solver) for solver in ("covariance_eigh", "arpack")]
-    return measure(jobs.overgfm, path, options), min(routes, key=lambda timing: timing.seconds)
+    return measure(jobs.overgfm, path, {}), min(routes, key=lambda timing: timing.seconds)
 
 
 def _race(name: str, ours: Timing, theirs: Timing) -> list[str]:
@@ -68,23 +69,12 @@ def _race_header(peer: str) -> list[str]:
 def pca(folder: Path) -> list[str]:
     path, labels = _atlas_file(folder, 100_000)
     ours, theirs = _beside_pca(path)
-    rows = [_race("atlas, 100,000 x 2,000", ours, theirs)]
     scores = [["OverGFM", *_accuracy(ours, labels)], ["best scaled PCA", *_accuracy(theirs, labels)]]
     path, labels = _atlas_file(folder, 100_000, by_type=True)
     scores.append(
         ["OverGFM, from a file sorted by type", *_accuracy(measure(jobs.overgfm, path, {}, True), labels)]
     )
-
-    flagged = real.load("zheng")
-    real.redrawn(flagged[:, flagged.var["highly_variable"]], 100_000).write_h5ad(path)
-    ours, theirs = _beside_pca(path)
-    rows.append(_race("zheng, 100,000 x 2,000", ours, theirs))
-    rows.append(_race("the same, all flagged", measure(jobs.overgfm, path, {"mask_var": None}), theirs))
-    rows.append(_race("zheng, 3,774 x 16,791", *_beside_pca(DATA / real.FILES["zheng"])))
-    path, _ = _atlas_file(folder, 100_000, n_features=20_000, density=0.04)
-    rows.append(_race("atlas, 100,000 x 20,000", *_beside_pca(path)))
-    header = ["atlas, 100,000 x 2,000", "kNN accuracy", "of the 0.2% type"]
-    return [table(_race_header("Best scaled PCA"), rows), table(header, scores)]
+    return [table(["atlas, 100,000 x 2,000", "kNN accuracy", "of the 0.2% type"], scores)]
 
 
 def specialists(folder: Path) -> list[str]:
@@ -119,13 +109,14 @@ def cells(folder: Path) -> list[str]:
         routes = [_seconds_and_peak(jobs.scaled_pca, path, solver) for solver in solvers]
         rows.append([f"{n_cells:,}", *own, *min(routes, key=lambda route: route[0].seconds)[1]])
         if n_cells == 300_000:
-            on_workers = measure(jobs.cluster, path)
+            on_workers, on_threads = measure(jobs.cluster, path), ours
             gap = np.linalg.norm(on_workers.result - ours.result) / np.linalg.norm(ours.result)
     common, rare = _accuracy(ours, labels, 3000)
     return [
         table(["Cells", "OverGFM from a file, seconds", "Peak GB", "Best scaled PCA", "Peak GB"], rows),
         f"The million have a kNN accuracy of {common}, and {rare} in the 0.2% type. On two Dask workers "
-        f"300,000 cells take {on_workers.seconds:.1f} s and {on_workers.gigabytes:.2f} GB in the client, and "
+        f"300,000 cells take {on_workers.seconds:.1f} s, {on_workers.seconds / on_threads.seconds:.1f} times as long as on threads, and "
+        f"{on_workers.gigabytes:.2f} GB in the client; "
         f"the embedding lies a relative {gap:.0e} from the file's.",
     ]
 
@@ -153,6 +144,7 @@ def startup(folder: Path) -> list[str]:
 
 
 PARTS = {
+    "everyday": everyday,
     "snare": snare,
     "pca": pca,
     "cells": cells,

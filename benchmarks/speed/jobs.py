@@ -47,9 +47,13 @@ def _time(job: Job, *args: Any) -> Timing:
     return Timing(seconds, np.nan if peak is None else int(peak[1]) * 1024 / 1e9, result)
 
 
-def measure(job: Job, *args: Any) -> Timing:
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(_time, job, *args).result()
+        return process.submit(function, *args).result()
+
+
+def measure(job: Job, *args: Any) -> Timing:
+    return in_new_process(_time, job, *args)
 
 
 def _embed(adata: ad.AnnData, **options: Any) -> np.ndarray:
@@ -82,23 +86,23 @@ def _compile() -> None:
     _embed(small, batch_key="batch")
 
 
-def scaled_pca(path: Path, solver: str) -> Callable[[], np.ndarray]:
+def scanpy_pca(adata: ad.AnnData, solver: str, max_value: float | None = None) -> np.ndarray:
     """scanpy's two fast routes: dense with "covariance_eigh", or sparse and not centred with "arpack"."""
+    if is_wide := adata.n_vars > 2000:
+        sc.pp.highly_variable_genes(adata, flavor="seurat_v3", n_top_genes=2000)
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    adata = adata[:, adata.var["highly_variable"]].copy() if is_wide else adata
+    sc.pp.scale(adata, zero_center=solver != "arpack", max_value=max_value)
+    sc.pp.pca(adata, 30, svd_solver=solver)
+    return adata.obsm["X_pca"]
 
-    def route(adata: ad.AnnData) -> np.ndarray:
-        if is_wide := adata.n_vars > 2000:
-            sc.pp.highly_variable_genes(adata, flavor="seurat_v3", n_top_genes=2000)
-        sc.pp.normalize_total(adata)
-        sc.pp.log1p(adata)
-        adata = adata[:, adata.var["highly_variable"]].copy() if is_wide else adata
-        sc.pp.scale(adata, zero_center=solver != "arpack")
-        sc.pp.pca(adata, 30, svd_solver=solver)
-        return adata.obsm["X_pca"]
 
+def scaled_pca(path: Path, solver: str) -> Callable[[], np.ndarray]:
     warnings.simplefilter("ignore")
-    route(atlas(100, 2100, density=0.5))
+    scanpy_pca(atlas(100, 2100, density=0.5), solver)
     adata = ad.read_h5ad(path)
-    return lambda: route(adata)
+    return lambda: scanpy_pca(adata, solver)
 
 
 def peer(path: Path, name: str, *args: Any) -> Callable[[], np.ndarray]:

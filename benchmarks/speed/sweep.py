@@ -8,10 +8,10 @@ from threadpoolctl import threadpool_limits
 import overgfm_sc as og
 from overgfm_sc._adapter.inputs.query import QueryOptions, prepare_query
 from overgfm_sc._adapter.stored.slots import StoredFit
-from overgfm_sc.core import constants
 from overgfm_sc.core.execution.cells import Cells
 from overgfm_sc.core.execution.threads import thread_pool
 from overgfm_sc.core.likelihood.sweep import Sweep
+from overgfm_sc.core.likelihood.tile_walk import TILE_ROWS, TILE_WIDTH
 
 from ..atlas import atlas
 from ..reporting import table
@@ -20,8 +20,8 @@ from ..reporting import table
 def _product_floor(width: int) -> float:
     """Nanoseconds an entry for the three products of a tile: z, and the gradient of each side."""
     cells, features = (
-        np.ones((constants.TILE_ROWS, width), np.float32),
-        np.ones((constants.TILE_WIDTH, width), np.float32),
+        np.ones((TILE_ROWS, width), np.float32),
+        np.ones((TILE_WIDTH, width), np.float32),
     )
     tile = cells @ features.T
     seconds = repeat(
@@ -37,11 +37,13 @@ def _row(n_comps: int) -> list[object]:
     factors = fit.record.basis.inverse().factors(fit.factors, np.float32)
     with thread_pool(1) as pool:
         ((_, problem, reference),) = prepare_query(adata, fit, QueryOptions(), pool)
-        cells, at = Cells(problem, pool), reference.parameters
+        cells, at = Cells(problem, pool).keep_tables(), reference.parameters
         at.intercepts[:] = problem.centring.centred(at.intercepts, at.slopes)
         sweep = Sweep.at(at, features=True, curvature=False)
         runs = repeat(
-            lambda: cells.run(lambda c, _: (None, sweep.over(c, factors[c.index]).shares)), number=1, repeat=9
+            lambda: cells.run(lambda c, _: (None, sweep.over(c.tables(), factors[c.index]).shares)),
+            number=1,
+            repeat=9,
         )
     n_entries = 2 * adata.n_obs * adata.var["overgfm_selected"].sum()
     with threadpool_limits(1):

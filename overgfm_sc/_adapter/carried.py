@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from ..core import constants
+from ..core.integration.transfer import Neighbours
 from .inputs.covariates import column_names
 from .modalities import Data, cell_column
 from .options import ColumnNames
@@ -14,6 +14,8 @@ from .stored.distance import distance_map
 from .stored.slots import DEFAULT_KEY, NOVELTY, StoredFit
 
 _CONFIDENCE = "_confidence"
+#: The most reference cells that are searched for neighbours.
+MAX_VOTERS = 200_000
 
 
 def columns_to_carry(fit: StoredFit, obs: ColumnNames) -> dict[str, pd.Series]:
@@ -55,30 +57,12 @@ def _is_number(values: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
 
 
-def _neighbours(known: np.ndarray, placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each placed cell's nearest known cells, and their weights, which fall to nothing at the last."""
-    from sklearn.neighbors import NearestNeighbors
-
-    n_neighbors = min(constants.VOTERS, len(known))
-    distances, nearest = NearestNeighbors(n_neighbors=n_neighbors).fit(known).kneighbors(placed)
-    weights = distances[:, -1:] - distances + 1e-9 * (distances[:, -1:] + 1e-30)
-    return nearest, weights / weights.sum(axis=1, keepdims=True)
-
-
-def _carried(values: pd.Series, nearest: np.ndarray, weights: np.ndarray) -> tuple[object, np.ndarray]:
+def _carried(values: pd.Series, neighbours: Neighbours) -> tuple[object, np.ndarray]:
     if _is_number(values):
-        first = float(values.iloc[0])
-        numbers = values.to_numpy(float) - first  # so that rounding leaves a constant no variance
-        mean = (weights * numbers[nearest]).sum(axis=1)
-        spread = (weights * np.square(numbers[nearest] - mean[:, None])).sum(axis=1)
-        return first + mean, np.maximum(1 - spread / max(numbers.var(), 1e-300), 0)
+        return neighbours.mean(values.to_numpy(float))
     labels = pd.Categorical(values)
-    codes = labels.codes[nearest]
-    weights = weights / np.bincount(labels.codes)[codes] ** constants.VOTE_BALANCE
-    weights /= weights.sum(axis=1, keepdims=True)
-    votes = np.column_stack([(weights * (codes == own[:, None])).sum(axis=1) for own in codes.T])
-    winners = codes[np.arange(len(codes)), votes.argmax(axis=1)]
-    return pd.Categorical.from_codes(winners, dtype=labels.dtype), np.minimum(votes.max(axis=1), 1)
+    winners, confidence = neighbours.vote(labels.codes)
+    return pd.Categorical.from_codes(winners, dtype=labels.dtype), confidence
 
 
 def carry(
@@ -91,11 +75,11 @@ def carry(
     results: dict[str, object] = {}
     cells = found = None
     for name, values in columns.items():
-        if len(values) > constants.MAX_VOTERS:
-            values = values.sample(constants.MAX_VOTERS, random_state=0)
+        if len(values) > MAX_VOTERS:
+            values = values.sample(MAX_VOTERS, random_state=0)
         if found is None or not values.index.equals(cells):
             cells, metric = values.index, distance_map(fit)
-            found = _neighbours(fit.factors[cells] @ metric, placed @ metric)
-        results[name], confidence = _carried(values, *found)
+            found = Neighbours.of(fit.factors[cells] @ metric, placed @ metric)
+        results[name], confidence = _carried(values, found)
         results[name + _CONFIDENCE] = np.where(is_blank, 0, confidence)
     return results

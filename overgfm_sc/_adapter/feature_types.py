@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core import constants
 from .modalities import Data, Frame, Modality, column, modalities_of
+
+#: Where names alone mark some features as peaks or antibodies, more than this many others are genes.
+FEWEST_GENES = 100
 
 #: What 10x, muon, Seurat and others call an assay, and the name that it has here, which is muon's.
 _KINDS = {
@@ -50,7 +52,7 @@ def kinds_of(var: Frame) -> np.ndarray:
         named = np.array(list(map(bool, map(re.compile(pattern).match, names))), bool)
         # Where most are named so, the rest are contigs, or antibodies that lack the tag.
         rest = (name for name, found in zip(names, named, strict=True) if not found)
-        if named.any() and sum(not re.search(r"\d[_-]\d+$", name) for name in rest) > constants.FEWEST_GENES:
+        if named.any() and sum(not re.search(r"\d[_-]\d+$", name) for name in rest) > FEWEST_GENES:
             kinds[np.flatnonzero(untold)[named]] = kind
     if (kinds != "").any():
         kinds[kinds == ""] = "rna"

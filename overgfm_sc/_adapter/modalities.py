@@ -14,7 +14,9 @@ from .._errors import InputError
 if TYPE_CHECKING:
     from mudata import MuData
 
+#: As text, since MuData is optional. The manual shows them spelt out.
 Data: TypeAlias = "AnnData | MuData"
+MaybeData: TypeAlias = "AnnData | MuData | None"
 #: obs or var: a data frame, or what `read_lazy` has in its place.
 Frame: TypeAlias = Any
 T = TypeVar("T")

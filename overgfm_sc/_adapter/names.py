@@ -5,8 +5,10 @@ import pandas as pd
 
 from .._errors import InputError
 from .._text import without_version
-from ..core import constants
 from .modalities import Frame, column, listing
+
+#: Sorted whole numbers below this are row numbers. Entrez ids run to hundreds of millions.
+MOST_ROWS = 1_000_000
 
 
 def has_column(var: Frame, name: object) -> bool:
@@ -46,7 +48,7 @@ def are_row_numbers(names: pd.Index) -> bool:
         return False
     numbers = np.array([float(name) for name in names])
     is_sorted = bool((np.diff(numbers) > 0).all())
-    return bool(numbers.max() <= 2 * len(numbers) or (is_sorted and numbers.max() < constants.MOST_ROWS))
+    return bool(numbers.max() <= 2 * len(numbers) or (is_sorted and numbers.max() < MOST_ROWS))
 
 
 def require_names(names: pd.Index) -> None:

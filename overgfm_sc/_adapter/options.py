@@ -10,6 +10,8 @@ Views: TypeAlias = Sequence[str] | None
 Layer: TypeAlias = str | None
 Mask: TypeAlias = str | ArrayLike | EllipsisType | None
 SizeFactors: TypeAlias = str | ArrayLike | EllipsisType | None
+#: A boolean var column or array, or names.
+Excluded: TypeAlias = str | ArrayLike | None
 #: One value for all modalities, or one for each that is named.
 T = TypeVar("T")
 Each: TypeAlias = T | Mapping[str, T]

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from ..core import constants
 from .feature_types import ASSAY_KINDS, kind_named
 from .modalities import Modality, listing
 from .names import are_row_numbers, best_match, feature_names, text_columns
 from .stored.record import Recipe
 from .stored.slots import StoredFit
+
+#: The share of a modality's fitted features that a query must have.
+MIN_OVERLAP = 0.3
 
 
 def _spellings(fit: StoredFit, recipe: Recipe, gene_symbols: str | None) -> list[pd.Index]:
@@ -68,7 +70,7 @@ def _remedy(part: Modality, fit: StoredFit, recipe: Recipe, fitted: np.ndarray) 
     frames = {"query": part.adata.var, "reference": fit.modality(recipe).adata.var}
     for name in dict.fromkeys(name for var in frames.values() for name in text_columns(var)):
         among = [feature_names(part.adata.var, own)[part.mask] for own in (name, None)]
-        if np.mean(locate(fit, recipe, among, name)[fitted] >= 0) >= constants.MIN_OVERLAP:
+        if np.mean(locate(fit, recipe, among, name)[fitted] >= 0) >= MIN_OVERLAP:
             return f"Pass gene_symbols={name!r}, by which they match."
     for side, var in frames.items():
         if are_row_numbers(var.index):
@@ -84,10 +86,10 @@ def require_overlap(
     part: Modality, fit: StoredFit, recipe: Recipe, fitted: np.ndarray, n_shared: int
 ) -> None:
     """`fitted` are rows of the reference's var."""
-    if n_shared < max(constants.MIN_OVERLAP * len(fitted), 1):
+    if n_shared < max(MIN_OVERLAP * len(fitted), 1):
         raise InputError(
             f"The query's {part.label} has {n_shared:,} of the {len(fitted):,} fitted features; at least "
-            f"{constants.MIN_OVERLAP:.0%} are needed. Its names look like "
+            f"{MIN_OVERLAP:.0%} are needed. Its names look like "
             f"{listing(part.adata.var_names[part.mask], 3)}, the reference's like "
             f"{listing(fit.modality(recipe).adata.var_names[fitted], 3)}. "
             f"{_remedy(part, fit, recipe, fitted)}"

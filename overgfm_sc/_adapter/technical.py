@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..core import constants
+from ..core.data.assays import PROTEIN_WIDTH
 from .feature_types import kind_named, kinds_of, texts
 from .modalities import Frame
 
@@ -45,7 +45,7 @@ def technical_features(var: Frame, modality: str | None = None) -> np.ndarray:
     found |= bool(_MODALITIES.search(modality or ""))
     for name in (name for name in _FLAG_COLUMNS if name in var.columns):
         found |= texts(var, name).str.lower().isin(["true", "1", "1.0", "yes"]).to_numpy()
-    is_panel = named == "prot" or (not named and len(kinds) <= constants.PROTEIN_WIDTH)
+    is_panel = named == "prot" or (not named and len(kinds) <= PROTEIN_WIDTH)
     suspects = {_NAMES: kinds != "atac", _ANTIBODIES: (kinds == "prot") | ((kinds == "") & is_panel)}
     suspects[_KNOWN_ANTIBODIES] = (kinds == "prot") | ((kinds == "") & (named == "prot"))
     for names in (var.index, *(texts(var, name) for name in _NAME_COLUMNS if name in var.columns)):

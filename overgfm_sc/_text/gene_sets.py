@@ -1,12 +1,12 @@
 """Gene sets and marker tables, from GMT files, delimited tables, data frames and mappings."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Container, Iterable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
+
+import pandas as pd
 
 from .._errors import InputError
 from .genes import split_genes
@@ -20,9 +20,6 @@ from .marker_tables import (
     refuse_species,
     share_known,
 )
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 GeneSets: TypeAlias = "str | PathLike[str] | pd.DataFrame | Mapping[Any, Iterable[str]]"
 
@@ -38,7 +35,6 @@ def read_gene_sets(
 
     The keys of the data's genes, `known`, tell genes from other fields where nothing else does.
     """
-    import pandas as pd
 
     if isinstance(source, str | PathLike):
         pairs = _from_file(Path(source), species, known)
@@ -67,10 +63,8 @@ def read_gene_sets(
 
 
 def _from_frame(frame: pd.DataFrame, species: str | None, known: Container[str]) -> Pairs:
-    header, rows = (
-        [str(name) for name in frame.columns],
-        frame.astype(object).where(frame.notna(), "").to_numpy().tolist(),
-    )
+    header = [str(name) for name in frame.columns]
+    rows = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
     if has_headings(header):
         return by_headings(header, rows, species)
     if (pairs := by_columns(header, rows, known)) is None:

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Container, Iterable
 
+import pandas as pd
+
 from .lines import fold, without_version
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
@@ -39,7 +41,6 @@ def _listed(text: str, known: Container[str]) -> list[str]:
 
 def split_genes(genes: object, known: Container[str] = ()) -> set[str]:
     """The keys of a collection's genes, or of those that one string lists."""
-    import pandas as pd
 
     if isinstance(genes, str):
         return set(_listed(genes, known))

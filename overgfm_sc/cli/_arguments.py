@@ -4,7 +4,7 @@ from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
 from .. import __version__
-from .._adapter.named_views import VIEWS
+from ..core.data.named_views import VIEWS
 from . import _demo, _fit
 
 
@@ -87,8 +87,14 @@ def _fit_flags(parser: ArgumentParser) -> None:
         "--mask-var",
         action="append",
         metavar="[MOD=]COLUMN",
-        help="a boolean var column of the features to fit, or 'none' (default: highly_variable; without "
-        "it the fit chooses)",
+        help="a boolean var column of the features to fit; 'auto' lets the fit choose, and 'none' takes all "
+        "(default: highly_variable, else auto)",
+    )
+    add(
+        "--exclude-var",
+        action="append",
+        metavar="[MOD=]COLUMN",
+        help="a boolean var column of features to leave out of the fit and of the depth",
     )
     add(
         "--min-cells",

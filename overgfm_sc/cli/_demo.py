@@ -17,7 +17,7 @@ def run(options: Namespace) -> None:
     require_format(options.output, [".png", ".pdf", ".svg"], "The picture")
     with atomic(options.output) as draft:
         adata = datasets.pbmc()
-        print("Fitting blood cells of Zheng et al. (2017). The first run also compiles.", flush=True)
+        print("Fitting blood cells of Zheng et al. (2017).", flush=True)
         tl.overgfm(adata)
         print(describe(StoredFit(adata)), flush=True)
         # scanpy uses so narrow an X as it is. That avoids `use_rep`, which 1.13 renames.

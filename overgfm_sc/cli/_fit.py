@@ -12,12 +12,11 @@ from .._adapter.feature_types import parts_of
 from .._adapter.inputs.covariates import build_design
 from .._adapter.inputs.layers import Search
 from .._adapter.modalities import Data, is_mudata, per_modality
-from .._adapter.options import Mask, SizeFactors
+from .._adapter.options import Excluded, Mask, SizeFactors
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
 from ..core.data.arguments import draw_seed
 from ..core.execution.threads import thread_pool
-from ..core.solvers.settings import Settings
 from ._features import choose_features
 from ._files import backed
 from ._files.output import atomic, require_apart, require_format, write
@@ -95,6 +94,7 @@ def _data_options(data: Data, options: Namespace) -> dict[str, Any]:
 
     views, layers = each("views", _views, None), each("layer", str, None)
     masks: list[Mask] = each("mask_var", _column, ...)
+    excluded: list[Excluded] = each("exclude_var", _column, None)
     floors = each("min_cells", _min_cells, 0)
     design = build_design(data, options.batch_key, options.covariate)[0] if options.n_top_genes else None
     with thread_pool(options.n_jobs) as pool:
@@ -103,10 +103,11 @@ def _data_options(data: Data, options: Namespace) -> dict[str, Any]:
             views,
             [Search(layer, options.use_raw or None, options.check_values) for layer in layers],
             masks,
+            excluded,
             floors,
             options.n_top_genes,
             design,
-            Settings(seed=draw_seed(options.seed, None)),
+            draw_seed(options.seed, None),
             pool,
         )
     sizes: list[SizeFactors] = each("size_factors", _column, ...)
@@ -114,6 +115,7 @@ def _data_options(data: Data, options: Namespace) -> dict[str, Any]:
         "views": views,
         "layer": layers,
         "mask_var": masks,
+        "exclude_var": excluded,
         "size_factors": sizes,
     }
     names = [modality.name or modality.kind for modality in modalities]

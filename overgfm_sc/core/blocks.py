@@ -1,7 +1,7 @@
 """The blocks of features that `og.fit` takes. Users' pickles name this module, so it must not move."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -66,3 +66,26 @@ class Binomial(Block):
     """
 
     trials: ArrayLike = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Raw counts of one modality, for the whole method of :func:`overgfm_sc.tl.overgfm`.
+
+    Unlike :class:`Poisson`, it gets size factors, a choice of genes, weights and several views. All its cells
+    and features count as real, so remove empty droplets and control features first.
+
+    Parameters
+    ----------
+    values
+        Cells x features: dense, sparse, on disk or a Dask array.
+    assay
+        ``"RNA"``, which includes imaging panels, ``"ATAC"`` or ``"protein"``. By default the counts tell.
+    weight
+        The modality's weight. By default it follows how far the modality rises above its own noise.
+    """
+
+    values: Any
+    _: KW_ONLY
+    assay: Literal["RNA", "ATAC", "protein"] | None = None
+    weight: float | None = None

@@ -1,13 +1,15 @@
 """`og.fit`: the engine on plain arrays."""
 
 from collections.abc import Sequence
+from types import UnionType
 
 import numpy as np
+import pandas as pd
 
 from .._errors import InputError
-from . import constants
-from .blocks import Binomial, Block, Gaussian, Poisson
+from .blocks import Binomial, Block, Counts, Gaussian, Poisson
 from .data.arguments import draw_seed, finite_vector, positive_weight
+from .data.assays import assay_of_counts, default_views
 from .data.containers import as_matrix
 from .data.count_check import judge_counts, require_counts
 from .data.problem import Problem
@@ -16,10 +18,16 @@ from .data.sources import Source
 from .data.views import View
 from .execution.scanning import scan
 from .execution.threads import Pool, thread_pool
+from .given_views import fit_given_views
+from .linear.axes import with_full_rank
+from .method.count_matrix import CountMatrix
+from .method.embed import embed
 from .model import Model
-from .pipeline import NComps, require_n_comps, run_pipeline
-from .results.axes import principal_axes
+from .results.rank import NComps, require_n_comps
 from .solvers.settings import Method, Settings
+
+#: exp() of more overflows float32.
+MAX_OFFSET_RANGE = 88
 
 
 def _trials(block: Binomial, source: Source, found: Scan) -> np.ndarray:
@@ -44,7 +52,7 @@ def _view(block: Block, index: int, source: Source, found: Scan) -> View:
     if isinstance(block, Gaussian):
         require_moderate(found, source.name)
         return View("gaussian", index, offset=offset, weight=weight)
-    if offset is not None and np.ptp(offset) > constants.MAX_OFFSET_RANGE:
+    if offset is not None and np.ptp(offset) > MAX_OFFSET_RANGE:
         raise InputError(
             f"`offset` of {source.name} runs from {offset.min():.3g} to {offset.max():.3g}, which is too "
             "wide for a logarithm. Pass the log of each cell's size factor."
@@ -57,11 +65,44 @@ def _view(block: Block, index: int, source: Source, found: Scan) -> View:
     return View("poisson", index, offset=offset, weight=weight)
 
 
-def _problem(blocks: Sequence[Block], pool: Pool) -> Problem:
-    kinds = Gaussian, Poisson, Binomial
-    if not (isinstance(blocks, Sequence) and blocks and all(isinstance(block, kinds) for block in blocks)):
+def _count_matrix(block: Counts, source: Source, found: Scan, method: str, *, alone: bool) -> CountMatrix:
+    if block.assay not in (None, "RNA", "ATAC", "protein"):
+        raise InputError(f"`assay` of {source.name} is {block.assay!r}. Choose 'RNA', 'ATAC' or 'protein'.")
+    require_counts(found, source.name, judge_counts(source.matrix), "Pass the raw counts.")
+    assay = block.assay or assay_of_counts(found)
+    views, fitted = default_views(assay, found, alone=alone, method=method)
+    weight = None if block.weight is None else positive_weight(block.weight, f"`weight` of {source.name}")
+    return CountMatrix(source, found, assay, views, fitted, found.totals, weight=weight)
+
+
+def _fit_counts(matrices: Sequence[CountMatrix], n_comps: NComps, settings: Settings, pool: Pool) -> Model:
+    found = embed(matrices, None, n_comps, settings, pool)
+    views = [(k, name, view) for k, own in enumerate(found.modalities) for name, view in own.views.items()]
+    names = [
+        pd.DataFrame({"modality": k, "view": name, "feature": np.arange(len(view.weights))})
+        for k, name, view in views
+    ]
+    return Model._of(
+        with_full_rank(found.factors),
+        np.vstack([view.loadings for *_, view in views]),
+        np.concatenate([view.intercepts for *_, view in views]),
+        dispersions=np.concatenate([view.dispersions for *_, view in views]),
+        elbo=found.objective,
+        converged=found.converged,
+        singular_value_ratios=found.diagnostics.get("singular_value_ratios"),
+        features=pd.concat(names, ignore_index=True),
+        embedding=found.factors,
+    )
+
+
+def _sources(blocks: Sequence[Block | Counts]) -> list[Source]:
+    kinds: tuple[type | UnionType, ...] = Gaussian | Poisson | Binomial, Counts
+    if not (
+        isinstance(blocks, Sequence) and blocks and any(all(isinstance(b, k) for b in blocks) for k in kinds)
+    ):
         raise InputError(
-            "`blocks` must be a list of Gaussian, Poisson or Binomial blocks, as in [og.Poisson(x)]."
+            "`blocks` must be a list of Gaussian, Poisson or Binomial blocks, as in [og.Poisson(x)]; or for "
+            "the method of og.tl.overgfm a list of Counts alone, as in [og.Counts(x)]."
         )
     names = [f"block {k} ({type(block).__name__})" for k, block in enumerate(blocks)]
     sources = [Source(as_matrix(block.values, name), name) for block, name in zip(blocks, names, strict=True)]
@@ -69,13 +110,11 @@ def _problem(blocks: Sequence[Block], pool: Pool) -> Problem:
         raise InputError(
             f"The blocks have different numbers of rows, {sorted(rows)}. Give each a row per cell."
         )
-    scans = [scan(source, pool) for source in sources]
-    views = [_view(block, k, sources[k], scans[k]) for k, block in enumerate(blocks)]
-    return Problem.of(sources, scans, views, None)
+    return sources
 
 
 def fit(
-    blocks: Sequence[Block] | Block,
+    blocks: Sequence[Block | Counts] | Block | Counts,
     n_comps: NComps = None,
     *,
     method: Method = "variational",
@@ -92,7 +131,9 @@ def fit(
     Parameters
     ----------
     blocks
-        :class:`Gaussian`, :class:`Poisson` and :class:`Binomial` blocks, with the same rows.
+        :class:`Gaussian`, :class:`Poisson` and :class:`Binomial` blocks with the same rows, which are
+        fitted as they are. Or :class:`Counts`, one for each modality, which get the method and defaults of
+        :func:`overgfm_sc.tl.overgfm`.
     n_comps
         The number of factors; None for 30, or fewer where the data is too small. ``"auto"`` counts the
         factors that rise above the noise, and ``"svr"`` is the paper's singular value ratio.
@@ -130,19 +171,26 @@ def fit(
     require_n_comps(n_comps)
     settings = Settings(method, bool(overdispersion), q_max, max_iter, tol, draw_seed(random_state, rng))
     with thread_pool(n_jobs) as pool:
-        problem = _problem([blocks] if isinstance(blocks, Block) else blocks, pool)
-        outcome = run_pipeline(problem, n_comps, settings, pool)
-        solution, at = outcome.solution, outcome.solution.parameters
-        basis, _ = principal_axes(solution.factors, at.loadings)
-        loadings, intercepts = basis.features(
-            at.loadings, problem.centring.as_given(at.intercepts, at.slopes)
-        )
-        return Model(
-            factors=basis.factors(solution.factors),
-            loadings=loadings,
-            intercepts=intercepts,
+        blocks = [blocks] if isinstance(blocks, Block | Counts) else blocks
+        sources = _sources(blocks)
+        scans = [scan(source, pool) for source in sources]
+        matrices = [
+            _count_matrix(block, sources[k], scans[k], method, alone=len(blocks) == 1)
+            for k, block in enumerate(blocks)
+            if isinstance(block, Counts)
+        ]
+        if matrices:
+            return _fit_counts(matrices, n_comps, settings, pool)
+        views = [_view(b, k, sources[k], scans[k]) for k, b in enumerate(blocks) if isinstance(b, Block)]
+        problem = Problem.of(sources, scans, views, None)
+        solution, ratios = fit_given_views(problem, n_comps, settings, pool)
+        at = solution.parameters
+        return Model._of(
+            solution.factors,
+            at.loadings,
+            problem.centring.as_given(at.intercepts, at.slopes),
             dispersions=at.dispersions,
             elbo=np.array(solution.objective),
             converged=solution.converged,
-            singular_value_ratios=outcome.singular_value_ratios,
+            singular_value_ratios=ratios,
         )

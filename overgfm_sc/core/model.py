@@ -1,9 +1,12 @@
 """`og.Model`: a fitted model in the paper's form. Users' pickles name this module, so it must not move."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+
+from .linear.axes import principal_axes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -30,7 +33,11 @@ class Model:
     singular_value_ratios
         With ``n_comps="svr"``, the ratios for 1 to ``q_max - 1`` factors; otherwise None.
     features
-        From :func:`overgfm_sc.get.model`, each row's ``modality``, ``view`` and ``feature``; otherwise None.
+        From :func:`overgfm_sc.get.model` and for :class:`Counts`, each row's ``modality``, ``view`` and
+        ``feature``; otherwise None.
+    embedding
+        For :class:`Counts`, what :func:`overgfm_sc.tl.overgfm` stores in ``obsm``; otherwise None. Use it,
+        and not the whitened `factors`, to find neighbours.
     """
 
     factors: np.ndarray
@@ -41,6 +48,14 @@ class Model:
     converged: bool
     singular_value_ratios: np.ndarray | None = None
     features: pd.DataFrame | None = None
+    embedding: np.ndarray | None = None
+
+    @classmethod
+    def _of(cls, factors: np.ndarray, loadings: np.ndarray, intercepts: np.ndarray, **rest: Any) -> Self:
+        """From factors and loadings in any basis."""
+        basis = principal_axes(factors, loadings)[0]
+        loadings, intercepts = basis.features(loadings, intercepts)
+        return cls(factors=basis.factors(factors), loadings=loadings, intercepts=intercepts, **rest)
 
     def __repr__(self) -> str:
         (n_cells, n_comps), n_features = self.factors.shape, len(self.loadings)

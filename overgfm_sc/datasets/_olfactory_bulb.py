@@ -1,23 +1,19 @@
 """The mouse olfactory bulb of the paper's section 5.1."""
 
-from __future__ import annotations
-
 import warnings
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+from anndata import AnnData
+from anndata.utils import make_index_unique
+from scipy import sparse
 
 from .._errors import InputError, warn
 from .._extras import require
 from .._text import fold, read_labels
 from ._download import Remote, fetch
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from anndata import AnnData
-    from scipy import sparse
 
 _URL = "https://panglaodb.se/data_dl.php?sra=SRA667466&srs=SRS3060025"
 _FILES = (
@@ -49,8 +45,6 @@ def olfactory_bulb(folder: str | PathLike[str] | None = None) -> AnnData:
     InputError
         If a file is missing and cannot be downloaded. The message says which files to put where.
     """
-    import pandas as pd
-    from anndata import AnnData
 
     require("rdata", "datasets")  # before the download, not after it
     matrix_path, clusters_path = fetch(_FILES, folder)
@@ -75,7 +69,6 @@ def olfactory_bulb(folder: str | PathLike[str] | None = None) -> AnnData:
 
 def _read_matrix(path: Path) -> tuple[sparse.csr_matrix, list[str], list[str]]:
     """Cells x genes counts, barcodes and gene names from R's genes x cells dgCMatrix `sm`."""
-    from scipy import sparse
 
     rdata = require("rdata", "datasets")
     try:
@@ -97,8 +90,6 @@ def _read_matrix(path: Path) -> tuple[sparse.csr_matrix, list[str], list[str]]:
 
 
 def _gene_table(names: list[str]) -> pd.DataFrame:
-    import pandas as pd
-    from anndata.utils import make_index_unique
 
     parts = pd.Series(names).str.extract(_SYMBOL_AND_ID)
     symbols = make_index_unique(pd.Index(parts["symbol"].tolist()))

@@ -1,13 +1,8 @@
 """The offline example."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
-
-if TYPE_CHECKING:
-    from anndata import AnnData
+from anndata import AnnData
+from scipy import sparse
 
 
 def pbmc() -> AnnData:
@@ -27,8 +22,6 @@ def pbmc() -> AnnData:
     (700, 765)
     """
     import scanpy as sc
-    from anndata import AnnData
-    from scipy import sparse
 
     source = sc.datasets.pbmc68k_reduced()
     if "counts" in source.layers:  # from scanpy 1.13, where a preset may leave .raw empty

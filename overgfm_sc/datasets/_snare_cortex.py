@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import io, sparse
 
 from .._extras import require
 from .._text import read_lines
 from ._download import Remote, fetch
 
 if TYPE_CHECKING:
-    from anndata import AnnData
     from mudata import MuData
 
 _URL = "https://ftp.ncbi.nlm.nih.gov/geo/series/GSE126nnn/GSE126074/suppl/"
@@ -65,9 +67,6 @@ def snare_cortex(folder: str | PathLike[str] | None = None) -> MuData:
 
 
 def _read_modality(matrix: Path, barcodes: Path, features: Path) -> AnnData:
-    import pandas as pd
-    from anndata import AnnData
-    from scipy import io, sparse
 
     counts = sparse.csr_matrix(io.mmread(matrix, spmatrix=False).T, dtype=np.float32)
     obs, var = (pd.DataFrame(index=read_lines(path)) for path in (barcodes, features))

@@ -1,22 +1,15 @@
 """`get.coefficients`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
+from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from mudata import MuData
-
 
 def coefficients(
-    data: AnnData | MuData,
+    data: Data,
     *,
     view: str | None = None,
     modality: str | None = None,

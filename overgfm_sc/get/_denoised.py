@@ -1,23 +1,17 @@
 """`get.denoised`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from .._adapter.modalities import as_array, in_order, listing
+from .._adapter.modalities import Data, as_array, in_order, listing
 from .._adapter.names import feature_names
 from .._adapter.stored.slots import MOST_COUNTS_SUFFIX, StoredFit, StoredView
 from .._errors import InputError
 from .._text import without_version
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from mudata import MuData
 
 
 def _select(names: pd.Index, chosen: Any, argument: str) -> np.ndarray:
@@ -61,7 +55,7 @@ def _features(stored: StoredView, names: pd.Index, chosen: Any) -> np.ndarray:
 
 
 def denoised(
-    data: AnnData | MuData,
+    data: Data,
     features: ArrayLike | None = None,
     cells: ArrayLike | slice | None = None,
     *,
@@ -100,10 +94,8 @@ def denoised(
     """
     fit = StoredFit(data, key, gene_symbols)
     stored = fit.expression_view(modality, view)
-    names, rows = (
-        feature_names(stored.modality.adata.var, gene_symbols),
-        _select(data.obs_names, cells, "cells"),
-    )
+    names = feature_names(stored.modality.adata.var, gene_symbols)
+    rows = _select(data.obs_names, cells, "cells")
     chosen = stored.columns if features is None else _features(stored, names, features)
     columns = pd.Index(stored.columns).get_indexer(pd.Index(chosen))
     if (columns < 0).any():

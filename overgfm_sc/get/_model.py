@@ -1,23 +1,16 @@
 """`get.model`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
+from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
+from ..core.linear.axes import with_full_rank
 from ..core.model import Model
-from ..core.results.axes import principal_axes, with_full_rank
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from mudata import MuData
 
 
-def model(data: AnnData | MuData, *, gene_symbols: str | None = None, key: str | None = None) -> Model:
+def model(data: Data, *, gene_symbols: str | None = None, key: str | None = None) -> Model:
     """The stored fit in the paper's form, which meets conditions (A1) and (A2) over the object's cells.
 
     Parameters
@@ -39,18 +32,15 @@ def model(data: AnnData | MuData, *, gene_symbols: str | None = None, key: str |
         raise InputError(
             f"{len(factors)} cells cannot meet (A1) with {factors.shape[1]} factors. Pass more cells."
         )
-    factors, loadings = with_full_rank(factors), np.vstack([view.loadings for view in views])
-    basis, _ = principal_axes(factors, loadings)
-    loadings, intercepts = basis.features(loadings, np.concatenate([view.intercepts for view in views]))
     names = [
         pd.DataFrame({"modality": v.recipe.title or None, "view": v.name, "feature": v.features})
         for v in views
     ]
     ratios = fit.uns.get("singular_value_ratios")
-    return Model(
-        factors=basis.factors(factors),
-        loadings=loadings,
-        intercepts=intercepts,
+    return Model._of(
+        with_full_rank(factors),
+        np.vstack([view.loadings for view in views]),
+        np.concatenate([view.intercepts for view in views]),
         dispersions=np.concatenate([view.dispersions for view in views]),
         elbo=np.array(fit.uns["elbo"]),
         converged=bool(fit.uns["converged"]),

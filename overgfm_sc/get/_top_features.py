@@ -1,21 +1,14 @@
 """`get.top_features` and `get.gene_sets`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
+from .._adapter.modalities import Data
 from .._adapter.stored.programs import asks_for_programs, require_programs
 from .._adapter.stored.record import Recipe
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
 from ..core.data.arguments import is_count
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from mudata import MuData
 
 
 def _of_programs(fit: StoredFit, recipe: Recipe, view: str | None, n_features: int) -> pd.DataFrame:
@@ -36,7 +29,7 @@ def _of_programs(fit: StoredFit, recipe: Recipe, view: str | None, n_features: i
 
 
 def top_features(
-    data: AnnData | MuData,
+    data: Data,
     n_features: int = 10,
     *,
     programs: bool = False,
@@ -96,7 +89,7 @@ def top_features(
 
 
 def gene_sets(
-    data: AnnData | MuData,
+    data: Data,
     n_features: int = 50,
     *,
     programs: bool = False,

@@ -1,27 +1,21 @@
 """`get.uncertainty`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from types import EllipsisType
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._adapter.inputs.query import QueryOptions, joined, prepare_query
+from .._adapter.modalities import Data, MaybeData
 from .._adapter.stored.slots import StoredFit
 from ..core.execution.threads import thread_pool
 from ..core.integration.uncertainty import standard_errors
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from mudata import MuData
-
 
 def uncertainty(
-    data: AnnData | MuData,
-    reference: AnnData | MuData | None = None,
+    data: Data,
+    reference: MaybeData = None,
     *,
     batch_key: str | Sequence[str] | None = None,
     layer: str | Mapping[str, str | None] | None = None,

@@ -1,6 +1,7 @@
 """Adjusted McFadden's pseudo R-squared."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, warn
@@ -45,7 +46,6 @@ def mcfadden_r2(embedding: ArrayLike, labels: ArrayLike) -> float:
 
 
 def _label_codes(labels: ArrayLike, n_cells: int) -> np.ndarray:
-    import pandas as pd
 
     values = np.asarray(labels, dtype=object)
     if values.shape != (n_cells,):

@@ -1,16 +1,15 @@
 """The variance-to-mean ratio."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
 
 from .._errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ..core.data.containers import Matrix, as_matrix, read_rows
 
 _ENTRIES_AT_ONCE = 2**24
 
@@ -36,15 +35,12 @@ def variance_to_mean(data: Any, *, layer: str | None = None) -> pd.Series | np.n
     >>> og.metrics.variance_to_mean([[0, 1], [4, 1]])
     array([4., 0.])
     """
-    import pandas as pd
-    from anndata import AnnData
-
     if not isinstance(data, AnnData):
         if isinstance(getattr(data, "mod", None), Mapping):
             raise InputError(f"This takes one modality. Pass mdata[name], with a name of {[*data.mod]}.")
         if layer is not None:
             raise InputError("Only an AnnData has layers. Leave `layer` out for an array.")
-        return _ratio(data if hasattr(data, "shape") else np.asarray(data))
+        return _ratio(as_matrix(data, "The data"))
 
     layers = [name for name in data.layers if name is not None]
     if layer is not None and layer not in layers:
@@ -52,22 +48,18 @@ def variance_to_mean(data: Any, *, layer: str | None = None) -> pd.Series | np.n
     matrix = data.X if layer is None else data.layers[layer]
     if matrix is None:
         raise InputError(f"X is empty. Pass one of {layers} as `layer`.")
-    return pd.Series(_ratio(matrix), index=data.var_names, name="variance_to_mean")
+    return pd.Series(_ratio(as_matrix(matrix, "The data")), index=data.var_names, name="variance_to_mean")
 
 
-def _ratio(matrix: Any) -> np.ndarray:
-    from scipy import sparse
-
-    if len(matrix.shape) != 2 or matrix.shape[0] < 2:
+def _ratio(matrix: Matrix) -> np.ndarray:
+    if matrix.shape[0] < 2:
         raise InputError(f"The data has shape {matrix.shape}. Pass cells x features, with two cells or more.")
-    if sparse.issparse(matrix):
-        matrix = matrix.tocsr()
     n_cells, n_features = matrix.shape
-    step = max(_ENTRIES_AT_ONCE // max(n_features, 1), 1)
+    step = max(_ENTRIES_AT_ONCE // n_features, 1)
     mean, squares = np.zeros(n_features), np.zeros(n_features)
     for seen in range(0, n_cells, step):
         size = min(step, n_cells - seen)
-        part_mean, part_squares = _moments(matrix[seen : seen + size])
+        part_mean, part_squares = _moments(read_rows(matrix, slice(seen, seen + size)))
         # Pooling centred sums avoids the cancellation in E[x^2] - E[x]^2.
         shift = part_mean - mean
         squares += part_squares + shift**2 * (seen * size / (seen + size))
@@ -75,32 +67,13 @@ def _ratio(matrix: Any) -> np.ndarray:
     return np.divide(squares / (n_cells - 1), mean, out=np.full(n_features, np.nan), where=mean > 0)
 
 
-def _moments(part: Any) -> tuple[np.ndarray, np.ndarray]:
+def _moments(part: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Each column's mean, and its sum of squares about that mean."""
-    from scipy import sparse
-
-    if hasattr(part, "compute"):
-        part = part.compute()
-    if not sparse.issparse(part):
-        values = _as_counts(part)
-        mean = values.mean(axis=0)
-        return mean, np.square(values - mean).sum(axis=0)
-
-    part = sparse.csr_matrix(part, dtype=np.float64, copy=True)
-    part.sum_duplicates()
-    values, (n_cells, n_features) = _as_counts(part.data), part.shape
-    mean = np.bincount(part.indices, values, n_features) / n_cells
-    stored = np.bincount(part.indices, np.square(values - mean[part.indices]), n_features)
-    return mean, stored + (n_cells - np.bincount(part.indices, minlength=n_features)) * mean**2
-
-
-def _as_counts(part: Any) -> np.ndarray:
-    try:
-        values = np.asarray(part, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError("The data is not numeric. Pass an AnnData or an array of counts.") from error
+    values, (n_cells, n_features) = part.data.astype(float), part.shape
     if not np.isfinite(values).all() or (values < 0).any():
         raise InputError(
             "The data holds negative, NaN or infinite values. Pass raw counts, or their `layer`."
         )
-    return values
+    mean = np.bincount(part.indices, values, n_features) / n_cells
+    stored = np.bincount(part.indices, np.square(values - mean[part.indices]), n_features)
+    return mean, stored + (n_cells - np.bincount(part.indices, minlength=n_features)) * mean**2

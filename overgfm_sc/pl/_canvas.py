@@ -1,15 +1,12 @@
 """Axes, colours and showing, shared by all plots."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 BLUE, RED, GREY = "#3b75af", "#c8453c", "#b8b8b8"
 #: For text that comes from the user's data, where "$" must not start a formula.
@@ -22,7 +19,6 @@ _Drawn = TypeVar("_Drawn")
 def panels(ax: Any, count: int, size: tuple[float, float]) -> list[Axes]:
     """The caller's axes, or new ones whose `size` is in font sizes, so that labels fit under any style."""
     from matplotlib import pyplot as plt
-    from matplotlib.axes import Axes
 
     if ax is not None:
         given = list(np.ravel(ax))
@@ -46,7 +42,6 @@ def panel(ax: Axes | None, size: tuple[float, float] = (38, 25)) -> Axes:
 
 
 def count_along_x(ax: Axes, label: str) -> None:
-    from matplotlib.ticker import MaxNLocator
 
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     ax.set_xlabel(label)

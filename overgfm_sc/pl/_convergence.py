@@ -1,26 +1,20 @@
 """`pl.convergence`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
 
+from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from ._canvas import BLUE, count_along_x, finish, panel
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from matplotlib.axes import Axes
-    from mudata import MuData
-
 
 def convergence(
-    data: AnnData | MuData, *, key: str | None = None, ax: Axes | None = None, show: bool | None = None
+    data: Data, *, key: str | None = None, ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """Plot the objective's gain over the iterations, and say whether the fit converged.
+    """Plot the objective's gain over the iterations, and say why the fit stopped.
 
-    The default method's objective never falls. That of ``method="paper"`` can.
+    The default `tol` stops a fit while its objective still rises, since further iterations hardly move the
+    cells. Lower it for precise loadings and dispersions. Only the objective of ``method="paper"`` can fall.
 
     Parameters
     ----------
@@ -45,5 +39,10 @@ def convergence(
     count_along_x(ax, "Iteration")
     ax.set_ylabel("ELBO gained")
     ax.ticklabel_format(axis="y", scilimits=(-3, 7))
-    ax.set_title("Converged" if uns["converged"] else "Stopped at max_iter")
+    gains = np.diff(elbo)
+    if not uns["converged"]:
+        ax.set_title("Stopped at max_iter")
+    else:
+        is_flat = not len(gains) or abs(gains[-1]) <= 0.01 * np.abs(gains).sum()
+        ax.set_title("Converged" if is_flat else "Still rising, but by less than tol")
     return finish(ax, show)

@@ -1,28 +1,21 @@
 """`pl.dispersion`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from .. import get
+from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
 from ._canvas import BLUE, finish, panel
 from ._choose import require_features
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from matplotlib.axes import Axes
-    from mudata import MuData
 
 _MOST_CELLS, _CELLS_AT_ONCE = 4096, 256
 _MEAN_LABELS = {"counts": "Fitted mean count", "binary": "Fitted share of cells with a count"}
 
 
 def dispersion(
-    data: AnnData | MuData,
+    data: Data,
     *,
     view: str | None = None,
     modality: str | None = None,

@@ -1,20 +1,15 @@
 """`pl.enrichment`."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from .._adapter.modalities import listing
 from .._errors import InputError
 from ..core.data.arguments import is_count
 from ._canvas import BLUE, GREY, PLAIN, finish, panel, shorten
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _LEVEL = 0.05
 #: Between groups, in bars.

@@ -1,24 +1,17 @@
 """`pl.factors`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
-from .._adapter.modalities import cell_column
+from .._adapter.modalities import Data, cell_column
 from .._adapter.stored.programs import activities_of, asks_for_programs
 from .._adapter.stored.slots import StoredFit, fit_key
 from .._errors import InputError
 from ._canvas import PLAIN, finish, panel, shorten
 from ._choose import factor_numbers, program_numbers
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from matplotlib.axes import Axes
-    from mudata import MuData
 
 _MOST_GROUPS = 200
 #: In standard deviations. One rare cell type far out would otherwise bleach all the others.
@@ -26,7 +19,7 @@ _COLOUR_LIMIT = 3
 
 
 def factors(
-    data: AnnData | MuData,
+    data: Data,
     groupby: str,
     factors: int | str | Sequence[int | str] | None = None,
     *,

@@ -1,26 +1,20 @@
 """`pl.loadings`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from .. import get
+from .._adapter.modalities import Data
 from .._adapter.stored.programs import asks_for_programs, require_programs
 from .._adapter.stored.slots import StoredFit
 from ._canvas import BLUE, PLAIN, RED, finish, panels, shorten
 from ._choose import factor_numbers, is_single, program_numbers, require_features
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from matplotlib.axes import Axes
-    from mudata import MuData
-
 
 def loadings(
-    data: AnnData | MuData,
+    data: Data,
     factors: int | str | Sequence[int | str] | None = None,
     *,
     programs: bool = False,

@@ -1,30 +1,25 @@
 """`pl.programs`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 
-from .._adapter.modalities import is_mudata, listing, modalities_of
+from .._adapter.modalities import Data, is_mudata, listing, modalities_of
 from .._adapter.stored.programs import SUFFIX, activities_of
 from .._adapter.stored.slots import fit_key
 from .._errors import InputError
 from ._canvas import GREY, PLAIN, RED, finish, panels, shorten
 from ._choose import is_single, program_numbers
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from matplotlib.axes import Axes
-    from mudata import MuData
-
 #: The colours end at this quantile, so that a few far cells do not bleach the rest; but at no less than
 #: so many standard deviations, or a program that the cells lack would look active.
 _TOP_QUANTILE, _LEAST_TOP = 0.998, 2.5
 
 
-def _coordinates(data: AnnData | MuData, basis: str) -> np.ndarray:
+def _coordinates(data: Data, basis: str) -> np.ndarray:
     places: dict[str, tuple[Any, np.ndarray | None]] = {
         name: (values, None) for name, values in data.obsm.items()
     }
@@ -47,7 +42,7 @@ def _coordinates(data: AnnData | MuData, basis: str) -> np.ndarray:
 
 
 def programs(
-    data: AnnData | MuData,
+    data: Data,
     programs: int | str | Sequence[int | str] | None = None,
     *,
     basis: str = "umap",
@@ -83,7 +78,6 @@ def programs(
     -------
     The axes, as a list unless `programs` is a single one; or None if the figure is shown.
     """
-    from matplotlib.colors import LinearSegmentedColormap
 
     table = activities_of(data, fit_key(key))
     numbers = program_numbers(programs, list(map(str, table.columns)), default=8, argument="programs")

@@ -1,30 +1,25 @@
 """`pl.spectrum`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from .. import get
+from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from ._canvas import GREY, RED, count_along_x, finish, panel
 from ._choose import require_features
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from matplotlib.axes import Axes
-    from mudata import MuData
-
 
 def spectrum(
-    data: AnnData | MuData, *, key: str | None = None, ax: Axes | None = None, show: bool | None = None
+    data: Data, *, key: str | None = None, ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """Plot the loadings' singular values as bars, and the ratio of each to the next as a line.
+    """Plot each axis's variance over its noise edge, the most that noise alone would give it.
 
-    After ``n_comps="svr"`` these are the values of the trial fit, whose largest ratio chose the number
-    of factors. Otherwise they are those of :func:`overgfm_sc.get.model`. There the default method has
-    shrunk spare factors towards zero, so a large ratio can mark the end of the factors in use.
+    Axes below 1 get next to no scale in the embedding. ``n_comps="auto"`` counts those above, and the plot
+    then shows all the axes of its trial. Each modality has a line.
+
+    After ``n_comps="svr"``, the bars are the singular values of the trial fit's loadings, and the line is the
+    ratio of each to the next. A fit by ``method="paper"`` or by an earlier release gets that plot too.
 
     Parameters
     ----------
@@ -41,7 +36,10 @@ def spectrum(
     -------
     The axes, or None if the figure is shown.
     """
-    singular = _relative_singular_values(StoredFit(data, key))
+    fit = StoredFit(data, key)
+    if "variance_over_edge" in fit.uns and "singular_value_ratios" not in fit.uns:
+        return finish(_against_noise(fit, panel(ax)), show)
+    singular = _relative_singular_values(fit)
     numbers, ratios = np.arange(1, len(singular) + 1), singular[:-1] / singular[1:]
     ax = panel(ax)
     ax.bar(numbers, singular, color=GREY)
@@ -57,6 +55,19 @@ def spectrum(
         right.grid(False)
         ax.set_title(f"Largest ratio at factor {ratios.argmax() + 1}")
     return finish(ax, show)
+
+
+def _against_noise(fit: StoredFit, ax: Axes) -> Axes:
+    for recipe, ratios in zip(fit.record.recipes, np.asarray(fit.uns["variance_over_edge"]), strict=True):
+        ratios = ratios[ratios > 1e-4]  # a modality of few features has no variance on further axes
+        label = f"{recipe.title or recipe.assay}: {np.sum(ratios > 1)} above the edge"
+        ax.plot(np.arange(1, len(ratios) + 1), ratios, "o-", markersize=4, label=label)
+    ax.axhline(1, color=GREY, linestyle="--", label="Noise edge")
+    count_along_x(ax, "Axis")
+    ax.set_yscale("log")
+    ax.set_ylabel("Variance / noise edge")
+    ax.legend(frameon=False)
+    return ax
 
 
 def _relative_singular_values(fit: StoredFit) -> np.ndarray:

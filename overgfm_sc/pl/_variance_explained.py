@@ -1,25 +1,17 @@
 """`pl.variance_explained`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
 
-from .._adapter.modalities import listing
+from .._adapter.modalities import Data, listing
 from .._adapter.slot_values import explained_key
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
 from ._canvas import PLAIN, count_along_x, finish, panel
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from matplotlib.axes import Axes
-    from mudata import MuData
-
 
 def variance_explained(
-    data: AnnData | MuData,
+    data: Data,
     *,
     view: str | None = None,
     modality: str | None = None,

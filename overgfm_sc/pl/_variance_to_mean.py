@@ -1,32 +1,25 @@
 """`pl.variance_to_mean`."""
 
-from __future__ import annotations
-
 from types import EllipsisType
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from .. import metrics
 from .._adapter.inputs.layers import Search
 from .._adapter.inputs.masks import find_mask
 from .._adapter.inputs.reading import read_input
-from .._adapter.modalities import Modality, listing, modalities_of
+from .._adapter.modalities import Data, Modality, listing, modalities_of
 from .._errors import InputError
 from ..core.execution.threads import thread_pool
 from ._canvas import BLUE, GREY, RED, finish, panel
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from matplotlib.axes import Axes
-    from mudata import MuData
 
 _GROUPS = 10
 
 
 def variance_to_mean(
-    data: AnnData | MuData,
+    data: Data,
     *,
     layer: str | None = None,
     mask_var: str | ArrayLike | EllipsisType | None = ...,
@@ -87,7 +80,7 @@ def variance_to_mean(
     return finish(ax, show)
 
 
-def _modality(data: AnnData | MuData, name: str | None) -> Modality:
+def _modality(data: Data, name: str | None) -> Modality:
     modalities = modalities_of(data)
     for modality in modalities:
         is_default = len(modalities) == 1 or str(modality.name).lower() == "rna"

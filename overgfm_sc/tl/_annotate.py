@@ -1,20 +1,17 @@
 """Naming clusters from a table of markers."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
 
 from .._adapter.modalities import Frame
 from .._adapter.names import feature_names, has_column, require_names, require_symbols
 from .._errors import InputError, warn
 from .._text import GeneSets, read_gene_sets
 from ._enrich import enrich, spellings
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from anndata import AnnData
 
 _UNKNOWN = "Unknown"
 
@@ -65,7 +62,6 @@ def annotate(
     ``adata.obs[key_added]``
         Each cell's type, as a categorical.
     """
-    import pandas as pd
 
     if not isinstance(n_genes, Integral) or n_genes < 1:
         raise InputError(f"`n_genes` is {n_genes!r}. Pass a positive integer.")
@@ -122,7 +118,6 @@ def _symbols(ranked: Frame, own: Frame, gene_symbols: str | None) -> dict[str, s
 
 def _ranked_genes(var_names: pd.Index, names: pd.DataFrame) -> list[str]:
     """The genes that the ranking chose from."""
-    import pandas as pd
 
     seen = pd.Series(names.to_numpy().ravel()).dropna().unique().tolist()
     # Only a complete ranking lists the same genes for every cluster, and it knows of any `mask_var`.

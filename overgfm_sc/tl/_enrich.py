@@ -1,29 +1,24 @@
 """Over-representation of gene sets in gene lists."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._adapter.modalities import Data
 from .._adapter.names import feature_names, require_names
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError, warn
 from .._text import GeneSets, fold, gene_key, read_gene_sets, split_genes
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from anndata import AnnData
-    from mudata import MuData
 
 
 def enrich(
     gene_lists: Mapping[Any, Iterable[str]] | pd.DataFrame,
     gene_sets: GeneSets,
     *,
-    background: Iterable[str] | AnnData | MuData,
+    background: "Iterable[str] | Data",
     min_size: int = 1,
     max_size: int | None = None,
     key: str = "overgfm",
@@ -82,7 +77,6 @@ def enrich(
           term  overlap        genes
     0  B cells        2  CD79A;MS4A1
     """
-    import pandas as pd
 
     if not isinstance(gene_lists, Mapping | pd.DataFrame) or not len(gene_lists.keys()):
         raise InputError("`gene_lists` must name one or more lists. Pass a mapping such as {'top': genes}.")
@@ -168,7 +162,6 @@ def _no_match(what: str, genes: set[str], universe: dict[str, str]) -> str:
 def _test(
     group: Hashable, listed: set[str], sets: dict[str, set[str]], universe: dict[str, str]
 ) -> pd.DataFrame:
-    import pandas as pd
     from scipy import stats
 
     shared = [genes & listed for genes in sets.values()]

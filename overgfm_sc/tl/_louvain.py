@@ -1,27 +1,21 @@
 """`tl.louvain`."""
 
-from __future__ import annotations
-
 import random
 import threading
 from collections.abc import Mapping
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scanpy import logging
 from scipy import sparse
 
+from .._adapter.modalities import Data, MaybeData
 from .._adapter.stored.slots import require_storable
 from .._adapter.stored.write import all_or_nothing, require_writable
 from .._errors import InputError
 from ..core.data.arguments import draw_seed
 from ..core.data.containers import as_matrix, read_rows
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from mudata import MuData
 
 #: igraph has one random generator for the whole process.
 _GENERATOR = threading.Lock()
@@ -43,7 +37,7 @@ def _communities(connectivities: sparse.csr_array, resolution: float, seed: int)
 
 
 def louvain(
-    data: AnnData | MuData,
+    data: Data,
     resolution: float = 1.0,
     *,
     neighbors_key: str | None = None,
@@ -51,7 +45,7 @@ def louvain(
     random_state: int | np.random.RandomState | None = 0,
     rng: np.random.Generator | int | None = None,
     copy: bool = False,
-) -> AnnData | MuData | None:
+) -> MaybeData:
     """Cluster cells with the Louvain algorithm on the weighted neighbour graph, as the paper does.
 
     Parameters

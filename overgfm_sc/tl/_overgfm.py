@@ -1,11 +1,9 @@
 """`tl.overgfm`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import partial
 from types import EllipsisType
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +11,7 @@ from scanpy import logging
 
 from .._adapter.inputs.prepare import Prepared, prepare
 from .._adapter.inputs.query import QueryOptions, prepare_query
-from .._adapter.modalities import Data
+from .._adapter.modalities import Data, MaybeData
 from .._adapter.options import Each, SizeFactors
 from .._adapter.progress import progress
 from .._adapter.slot_values import collect
@@ -22,12 +20,9 @@ from .._adapter.stored.write import require_writable, write_fit
 from ..core.data.arguments import draw_seed
 from ..core.execution.threads import Pool, thread_pool
 from ..core.integration import projection
-from ..core.pipeline import require_n_comps, run_pipeline
+from ..core.method.embed import embed
+from ..core.results.rank import require_n_comps
 from ..core.solvers.settings import Settings
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from mudata import MuData
 
 
 def _place_empty(
@@ -43,7 +38,7 @@ def _place_empty(
 
 
 def overgfm(
-    data: AnnData | MuData,
+    data: Data,
     n_comps: int | Literal["svr", "auto"] | None = None,
     *,
     views: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
@@ -51,6 +46,7 @@ def overgfm(
     use_raw: bool | Mapping[str, bool | None] | None = None,
     check_values: bool = True,
     mask_var: str | ArrayLike | Mapping[str, str | ArrayLike | None] | EllipsisType | None = ...,
+    exclude_var: str | ArrayLike | Mapping[str, str | ArrayLike | None] | None = None,
     size_factors: str | ArrayLike | Mapping[str, str | ArrayLike | None] | EllipsisType | None = ...,
     weights: Mapping[str, float] | None = None,
     batch_key: str | Sequence[str] | None = None,
@@ -66,15 +62,15 @@ def overgfm(
     rng: np.random.Generator | int | None = None,
     n_jobs: int | None = None,
     copy: bool = False,
-) -> AnnData | MuData | None:
+) -> MaybeData:
     """Embed cells with the overdispersed generalized factor model, in place of PCA.
 
     It starts from raw counts: do not normalise or scale first, or keep them in ``layers["counts"]``.
     The assay (RNA, ATAC or protein) is recognised, and genes need not be selected first.
     The matrix may be in memory, backed by a file or a Dask array. For a MuData, `views`, `layer`, `use_raw`,
-    `mask_var` and `size_factors` also take a mapping by modality; cells are matched by name, and a cell
-    that lacks a modality is missing there. Several ``var["feature_types"]`` in one AnnData are modalities
-    too, named ``"rna"``, ``"atac"`` and ``"prot"``.
+    `mask_var`, `exclude_var` and `size_factors` also take a mapping by modality; cells are matched by name,
+    and a cell that lacks a modality is missing there. Several ``var["feature_types"]`` in one AnnData are
+    modalities too, named ``"rna"``, ``"atac"`` and ``"prot"``.
 
     Parameters
     ----------
@@ -96,9 +92,13 @@ def overgfm(
     check_values
         False fits values that do not look like counts, unless some are negative.
     mask_var
-        A boolean var column or array that selects the features; None for all. By default
-        ``var["highly_variable"]`` if it exists; without it, the call chooses the genes for its count views.
-        Hashtags, isotype controls, guides and control probes are left out unless another mask selects them.
+        ``"auto"`` lets the call choose the genes, None fits them all, and a boolean var column or array
+        selects them. By default ``var["highly_variable"]`` if it exists, with a warning if that is much
+        narrower than the call's own choice; otherwise ``"auto"``. Hashtags, isotype controls, guides and
+        control probes are left out unless another mask selects them.
+    exclude_var
+        Features to leave out of the fit and of the depth, such as mitochondrial genes: a boolean var column
+        or array, or a list of names. `mask_var` then applies to the rest.
     size_factors
         An obs column or an array of depths, which is divided by its median; None for no size factors.
         By default each cell's total over all features of the layer. A Series is matched by name, and an
@@ -121,8 +121,8 @@ def overgfm(
     max_iter
         300 by default, and 29 for ``"paper"`` with overdispersion.
     tol
-        The fit stops when an iteration gains less than this per factor and loading: by default 0.01, and
-        1 above 20,000 cells. For ``"paper"`` with overdispersion it is relative to the objective (1e-5).
+        The fit stops when an iteration gains less than this per factor and loading: 0.01 by default.
+        For ``"paper"`` with overdispersion it is relative to the objective (1e-5).
     key_added
         Replaces ``"X_overgfm"`` and the prefix ``"overgfm"`` in the slots below.
     random_state, rng
@@ -149,7 +149,7 @@ def overgfm(
         Only for an unfiltered matrix: the barcodes that were projected instead of fitted.
     ``uns["overgfm"]``
         ``params``, ``elbo``, ``converged``, ``variance_ratio``, ``variance_explained``, ``format_version``,
-        and with ``"svr"`` ``singular_value_ratios``.
+        ``variance_over_edge``, and with ``"svr"`` ``singular_value_ratios``.
     ``var["overgfm_<view>_intercept"]``, ``var["overgfm_<view>_slope"]``, ``var["overgfm_count_share"]``, \
 ``var["overgfm_norm_ceiling"]``, ``var["overgfm_counts_ceiling"]``, ``var["overgfm_feature_type"]``, \
 ``varm["overgfm_<view>_effects"]``, ``uns["overgfm"]["model"]``
@@ -183,14 +183,16 @@ def overgfm(
             use_raw=use_raw,
             check_values=check_values,
             mask_var=mask_var,
+            exclude_var=exclude_var,
             size_factors=size_factors,
             weights=weights,
             batch_key=batch_key,
             covariates=covariates,
-            settings=settings,
+            method=method,
             pool=pool,
         )
-        outcome = run_pipeline(prepared.problem, n_comps, settings, pool, prepared.sample)
+        matrices = [part.matrix for part in prepared.parts]
+        embedding = embed(matrices, prepared.design, n_comps, settings, pool, whiten=bool(whiten))
         params: dict[str, object] = {
             "method": method,
             "overdispersion": bool(overdispersion),
@@ -200,12 +202,12 @@ def overgfm(
         rule = n_comps if isinstance(n_comps, str) else None
         optional = {"n_comps_rule": rule, "q_max": q_max, "max_iter": max_iter, "tol": tol}
         params |= {name: value for name, value in optional.items() if value is not None}
-        results = collect(prepared, outcome, params, pool)
+        results = collect(prepared, embedding, params)
 
         data = data.copy() if copy else data
         write_fit(data, key, results, partial(_place_empty, data, key, prepared, size_factors, pool))
     logging.info(
-        f"    finished with {outcome.solution.parameters.n_comps} factors",
+        f"    finished with {embedding.factors.shape[1]} factors",
         time=started,
         deep=f"added\n    {obsm_key(key)!r}, the factors (obsm)\n    '{key}_<view>', the loadings (varm)",
     )

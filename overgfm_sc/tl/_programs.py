@@ -1,45 +1,42 @@
 """`tl.programs`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
 from scanpy import logging
 from threadpoolctl import threadpool_limits
 
+from .._adapter.modalities import Data, MaybeData
 from .._adapter.stored.distance import against_noise
 from .._adapter.stored.programs import SUFFIX, NamedPrograms, require_own_factors
 from .._adapter.stored.slots import StoredFit, StoredView, holds_fit
 from .._adapter.stored.write import require_writable, write_programs
 from .._errors import InputError, warn
-from ..core import constants
 from ..core.results.programs import Features, Programs, find_programs
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from mudata import MuData
+#: A name lists up to so many features, each with at least this share of the first one's loading.
+NAME_LENGTH, NAMED_SHARE = 3, 0.3
+#: Genes name a program unless another modality holds this many times as much of it.
+NAMING_PREFERENCE = 4.0
 
 
 def _names(found: Programs, views: list[StoredView], features: list[Features]) -> list[str]:
     """From the top features of the first modality, unless a program lies mostly in another."""
     shares = np.array([np.square(own.loadings @ found.to_loadings).sum(axis=0) for own in features])
-    shares[0] *= constants.NAMING_PREFERENCE
+    shares[0] *= NAMING_PREFERENCE
     names = []
     for column, modality in zip(found.to_loadings.T, shares.argmax(axis=0), strict=True):
         loadings = views[modality].loadings @ column
-        top = np.argsort(-loadings, kind="stable")[: constants.NAME_LENGTH]
-        top = top[loadings[top] >= min(loadings[top[0]], constants.NAMED_SHARE * loadings[top[0]])]
+        top = np.argsort(-loadings, kind="stable")[:NAME_LENGTH]
+        top = top[loadings[top] >= min(loadings[top[0]], NAMED_SHARE * loadings[top[0]])]
         # A column's name becomes a key in a file.
         names.append(", ".join(dict.fromkeys(map(str, views[modality].features[top]))).replace("/", "|"))
     return list(make_index_unique(pd.Index(names, dtype=object), " #"))
 
 
 def programs(
-    data: AnnData | MuData, *, gene_symbols: str | None = None, key: str | None = None, copy: bool = False
-) -> AnnData | MuData | None:
+    data: Data, *, gene_symbols: str | None = None, key: str | None = None, copy: bool = False
+) -> MaybeData:
     """Turn a fit's factors into programs that each stand for one thing, such as a cell type or a response.
 
     Factors are principal axes, so each sets several things against others. This rotates those that rise

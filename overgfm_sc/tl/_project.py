@@ -1,10 +1,7 @@
 """`tl.project`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from types import EllipsisType
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +9,7 @@ from scanpy import logging
 
 from .._adapter.carried import carry, columns_to_carry, require_free_columns
 from .._adapter.inputs.query import QueryOptions, joined, prepare_query
+from .._adapter.modalities import Data, MaybeData
 from .._adapter.progress import progress
 from .._adapter.stored.programs import stored_programs
 from .._adapter.stored.slots import NOVELTY, StoredFit, checked_key, holds_fit, obsm_key
@@ -20,14 +18,10 @@ from .._errors import warn
 from ..core.execution.threads import thread_pool
 from ..core.integration import projection
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-    from mudata import MuData
-
 
 def project(
-    query: AnnData | MuData,
-    reference: AnnData | MuData,
+    query: Data,
+    reference: Data,
     *,
     batch_key: str | Sequence[str] | None = None,
     obs: str | Sequence[str] | None = None,
@@ -40,7 +34,7 @@ def project(
     key_added: str | None = None,
     n_jobs: int | None = None,
     copy: bool = False,
-) -> AnnData | MuData | None:
+) -> MaybeData:
     """Place new cells in a fitted space, with the loadings fixed.
 
     Features are matched by name, and Ensembl ids whatever their version. Those that the query lacks are

@@ -92,13 +92,13 @@ def test_reaching_max_iter_warns():
 
 
 def test_a_non_finite_objective_stops_the_fit(monkeypatch):
-    walk = tile_walk._walk
+    walk = tile_walk.count_tile
 
     def broken(*args):
         walk(*args)
-        args[-1].scalars[:] = np.nan
+        args[1].sums[:] = np.nan
 
-    monkeypatch.setattr(tile_walk, "_walk", broken)
+    monkeypatch.setattr(tile_walk, "count_tile", broken)
     with pytest.raises(og.FitError, match="not finite"):
         og.fit(simulate(100, 60).blocks, 3)
 

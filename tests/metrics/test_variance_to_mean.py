@@ -57,7 +57,8 @@ def test_sparse_input_stays_sparse():
 
 
 @pytest.mark.parametrize(
-    ("data", "message"), [([[1], [-1]], "negative"), ([[1, 2]], "two cells"), ([["a"], ["b"]], "not numeric")]
+    ("data", "message"),
+    [([[1], [-1]], "negative"), ([[1, 2]], "two cells"), ([["a"], ["b"]], "real numbers")],
 )
 def test_bad_input(data, message):
     with pytest.raises(InputError, match=message):

@@ -91,5 +91,6 @@ def test_no_fit(raw, name):
 
 @pytest.mark.parametrize("name", ["spectrum", "loadings", "dispersion"])
 def test_no_fitted_feature_left(adata, name):
+    del adata.uns["overgfm"]["variance_over_edge"]  # which the spectrum would show without any feature
     with pytest.raises(og.InputError, match="None of the fitted features"):
         ALL[name](adata[:, :4])

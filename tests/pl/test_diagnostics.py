@@ -6,6 +6,7 @@ import overgfm_sc as og
 
 
 def test_convergence(adata):
+    og.tl.overgfm(adata, 2, tol=1e-7)
     ax, elbo = og.pl.convergence(adata, show=False), adata.uns["overgfm"]["elbo"]
     assert_allclose(ax.lines[0].get_ydata(), elbo - elbo[0])
     assert ax.get_title() == "Converged"
@@ -13,7 +14,20 @@ def test_convergence(adata):
     assert og.pl.convergence(adata, show=False).get_title() == "Stopped at max_iter"
 
 
+def test_a_curve_that_still_rises_is_not_called_converged(adata):
+    adata.uns["overgfm"]["elbo"] = np.array([0.0, 10, 15])
+    assert og.pl.convergence(adata, show=False).get_title() == "Still rising, but by less than tol"
+
+
+def test_spectrum_shows_the_edge_that_auto_counts_by(raw):
+    og.tl.overgfm(raw, "auto", q_max=10)
+    ratios, edge = (line.get_ydata() for line in og.pl.spectrum(raw, show=False).lines)
+    assert (len(ratios), list(edge)) == (10, [1, 1])
+    assert np.sum(ratios > 1) == raw.obsm["X_overgfm"].shape[1] < 10
+
+
 def test_spectrum_of_the_model(adata):
+    del adata.uns["overgfm"]["variance_over_edge"]  # as earlier releases stored it
     singular = np.linalg.svd(og.get.model(adata).loadings, compute_uv=False)
     left, right = og.pl.spectrum(adata, show=False).figure.axes
     assert_allclose([bar.get_height() for bar in left.patches], singular / singular[0], rtol=1e-5)
@@ -29,7 +43,7 @@ def test_spectrum_of_the_trial_fit(raw):
 
 
 def test_one_factor_has_no_ratio(raw):
-    (ax,) = og.pl.spectrum(og.tl.overgfm(raw, 1, copy=True), show=False).figure.axes
+    (ax,) = og.pl.spectrum(og.tl.overgfm(raw, 1, method="paper", copy=True), show=False).figure.axes
     assert [bar.get_height() for bar in ax.patches] == [1]
 
 

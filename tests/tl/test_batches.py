@@ -28,16 +28,18 @@ def mixed(adata, column="batch"):
     return mixing(adata.obsm["X_overgfm"], adata.obs["label"], adata.obs[column])
 
 
-def test_batch_effects_that_differ_by_type_are_removed():
-    adata = study()
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_batch_effects_that_differ_by_type_are_removed(seed):
+    adata = study(seed=seed)
     assert mixed(og.tl.overgfm(adata, 10, copy=True)) < 0.1
     og.tl.overgfm(adata, 10, batch_key="batch")
     assert mixed(adata) > 0.8
     assert hits(adata.obsm["X_overgfm"], adata.obs["label"]).mean() > 0.99
 
 
-def test_a_type_that_one_batch_lacks_stays_apart():
-    adata = study(lacking=3)
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_type_that_one_batch_lacks_stays_apart(seed):
+    adata = study(lacking=3, seed=seed)
     og.tl.overgfm(adata, 10, batch_key="batch")
     alone = (adata.obs["label"] == "3").to_numpy()
     assert alone[neighbours(adata.obsm["X_overgfm"])[alone]].mean() > 0.98

@@ -39,13 +39,19 @@ def test_labels_that_the_cells_cannot_tell_get_a_low_confidence(studies):
     assert query.obs["overgfm_coin_confidence"].max() < 0.9
 
 
-def test_batch_key_corrects_a_query_on_a_reference_without_batches(studies):
-    reference, query = studies
-    obs, scores = pd.concat([reference.obs, query.obs]), []
-    for key in (None, "batch"):
-        placed = og.tl.project(query, reference, batch_key=key, copy=True).obsm["X_overgfm"]
-        scores.append(mixing(np.vstack([reference.obsm["X_overgfm"], placed]), obs["label"], obs["batch"]))
-    assert scores[1] > scores[0] + 0.15
+def test_batch_key_corrects_a_query_on_a_reference_without_batches():
+    """How much of a batch's effect lies within the reference's factors varies from draw to draw."""
+    scores = np.zeros((4, 2))
+    for seed, own in enumerate(scores):
+        adata = study(900, 2, seed=seed)
+        reference, query = (adata[adata.obs["batch"] == batch].copy() for batch in "01")
+        og.tl.overgfm(reference, 8)
+        obs = pd.concat([reference.obs, query.obs])
+        for k, key in enumerate((None, "batch")):
+            placed = og.tl.project(query, reference, batch_key=key, copy=True).obsm["X_overgfm"]
+            own[k] = mixing(np.vstack([reference.obsm["X_overgfm"], placed]), obs["label"], obs["batch"])
+    assert scores[:, 1].mean() > scores[:, 0].mean() + 0.15
+    assert scores[:, 1].min() > 0.85
 
 
 def test_batch_key_stands_in_for_the_references_column(adata, adjusted, assert_same):

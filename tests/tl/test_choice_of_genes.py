@@ -7,7 +7,7 @@ from scipy import sparse
 
 import overgfm_sc as og
 from benchmarks.yardstick import hits
-from overgfm_sc.core import constants
+from overgfm_sc.core.method import features
 
 N_CELLS, N_GENES, N_CHOSEN = 900, 1200, 200
 GENES = np.arange(N_GENES)
@@ -34,7 +34,7 @@ def counts(batch_effect=0.0):
 @pytest.fixture(scope="module", autouse=True)
 def _few_chosen():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(constants, "CHOSEN_GENES", N_CHOSEN)
+        patch.setattr(features, "CHOSEN_GENES", N_CHOSEN)
         yield
 
 
@@ -67,7 +67,7 @@ def test_every_gene_has_loadings_and_an_expected_count(chosen):
 
 
 def test_a_marker_that_is_left_out_is_still_predicted(monkeypatch):
-    monkeypatch.setattr(constants, "CHOSEN_GENES", 60)
+    monkeypatch.setattr(features, "CHOSEN_GENES", 60)
     adata, truth = og.tl.overgfm(counts(), 10, copy=True), rates()
     left_out = np.flatnonzero(MARKERS & ~adata.var["overgfm_selected"])
     expected = og.get.denoised(adata, left_out).to_numpy()

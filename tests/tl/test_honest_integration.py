@@ -12,6 +12,8 @@ from benchmarks.quality.integration import with_absent_modalities
 from benchmarks.quality.methods import overgfm
 
 rng = np.random.default_rng
+# The flags keep these fits small.
+pytestmark = pytest.mark.filterwarnings("ignore:The fit follows")
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,6 @@ from scipy import sparse
 import overgfm_sc as og
 from benchmarks.atlas import RARE, atlas
 from benchmarks.yardstick import hits
-from overgfm_sc.core import constants
 from overgfm_sc.core.execution import cluster
 
 #: The relative distance from the embedding in memory, as the manual states it.
@@ -29,19 +28,22 @@ def distance(found, expected):
     )
 
 
+def learn_from(monkeypatch, n_cells, n_in_em):
+    monkeypatch.setattr("overgfm_sc.core.execution.sample.LEARNING_CELLS", (n_cells, n_cells))
+    monkeypatch.setattr("overgfm_sc.core.method.variational_em.EM_CELLS", n_in_em)
+
+
 @pytest.fixture
 def small_samples(monkeypatch):
     """The schedule of large data, on a few thousand cells."""
-    for name, value in {"MANY_CELLS": 600, "SAMPLE_CELLS": 400, "LEARNING_CELLS": (1000, 1000)}.items():
-        monkeypatch.setattr(constants, name, value)
+    learn_from(monkeypatch, 1000, 500)
 
 
 def test_samples_keep_the_types_of_sorted_cells(monkeypatch):
     adata = atlas(40_000, 600, density=0.2, subtlety=2, by_type=True)
     adata = adata[(np.arange(adata.n_obs) % 4 == 0) | (adata.obs["label"] == RARE)].copy()
     whole = hits(og.tl.overgfm(adata, 24, copy=True).obsm["X_overgfm"], adata.obs["label"])
-    for name, value in {"MANY_CELLS": 2000, "SAMPLE_CELLS": 1500, "LEARNING_CELLS": (5000, 5000)}.items():
-        monkeypatch.setattr(constants, name, value)
+    learn_from(monkeypatch, 5000, 1500)
     og.tl.overgfm(adata, 24)
     sampled = hits(adata.obsm["X_overgfm"], adata.obs["label"])
     assert sampled.mean() > whole.mean() - 0.005

@@ -234,9 +234,7 @@ def test_rules_for_n_comps_are_recorded(adata, rule):
 
 def test_the_papers_method_warns_once_of_a_whole_genomes_cost(simulate):
     adata = simulate(20, 20_000)
-    with pytest.warns(
-        og.OverGFMWarning, match="20,000 genes.*10 times as long.*highly_variable_genes"
-    ) as caught:
+    with pytest.warns(og.OverGFMWarning, match="20,000 genes.*slow.*highly_variable_genes") as caught:
         fit(adata, 2, tol=1, method="paper")
     assert len(caught) == 1
     fit(adata, 2, tol=1, method="paper", mask_var=None)
@@ -370,6 +368,8 @@ def log():
 
 
 def test_logging_follows_scanpys_verbosity(adata, log, capsys):
+    sc.settings.verbosity = "error"
+    fit(adata)  # compiles
     sc.settings.verbosity = "warning"
     fit(adata)
     assert (log.getvalue(), *capsys.readouterr()) == ("", "", "")
@@ -377,9 +377,9 @@ def test_logging_follows_scanpys_verbosity(adata, log, capsys):
     fit(adata)
     for part in (
         "computing OverGFM",
-        "adata.X: 150 cells, 60 features",
+        "adata.X: 150 cells and 60 features",
         "RNA by its counts",
-        "lognorm on 60, counts on 60, binary on 60, norm on 60",
+        "60 in lognorm, 60 in counts, 60 in binary, 60 in norm",
         "'X_overgfm'",
     ):
         assert part in log.getvalue()

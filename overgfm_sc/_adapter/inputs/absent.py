@@ -7,22 +7,12 @@ import numpy as np
 from scanpy import logging
 
 from ..._errors import warn
-from ...core import constants
 from ...core.data.design import Design
-from ...core.data.views import View
 from ...core.execution.scanning import scan
 from ...core.execution.threads import Pool
-from ...core.linear.absence import Absence, find_absence
+from ...core.linear.absence import Absence, find_absence, unmeasured_cells
 from ..modalities import listing
 from .reading import Input
-
-
-def _in_empty_batches(totals: np.ndarray, design: Design | None) -> np.ndarray:
-    empty = np.zeros(len(totals), bool)
-    for variable in [] if design is None else design.variables:
-        if variable.is_batch:
-            empty |= (np.bincount(variable.values, totals) == 0)[variable.values]
-    return empty
 
 
 def without_unmeasured(inputs: Sequence[Input], design: Design | None, pool: Pool) -> list[Input]:
@@ -32,12 +22,9 @@ def without_unmeasured(inputs: Sequence[Input], design: Design | None, pool: Poo
         source, totals = found.source, found.scan.totals
         if not found.is_counts or not counted[k].any():
             continue
-        rows, by_batch = (
-            np.arange(len(totals)) if source.rows is None else source.rows,
-            _in_empty_batches(totals, design),
-        )
-        is_deep = np.quantile(totals[counted[k]], 0.05) > constants.ABSENT_CELLS
-        empty = (rows >= 0) & ~counted[k] & counted.any(axis=0) & (by_batch | is_deep)
+        rows = np.arange(len(totals)) if source.rows is None else source.rows
+        empty, by_batch = unmeasured_cells(totals, design)
+        empty &= source.present & counted.any(axis=0)
         if empty.any():
             text = f"{found.modality.label} is all zeros for {empty.sum():,} cells, so it counts as missing."
             (warn if (empty & by_batch).any() else logging.info)(text)
@@ -64,26 +51,8 @@ def absent_features(
     if absence is not None:
         names, n_batches = found.names()[~absence.common], absence.lacking.any(axis=1).sum()
         warn(
-            f"{len(names):,} features of {found.modality.label} ({listing(names, 10)}) are zero throughout a "
+            f"{len(names):,} features of {found.modality.label} ({listing(names)}) are zero throughout a "
             f"batch, in {n_batches} of the batches, where chance cannot explain it. They are treated as "
             "missing there, not as zero."
         )
     return absence
-
-
-def depth_features(found: Input, absence: Absence | None) -> np.ndarray | None:
-    """A mask of those that set a cell's depth, which must be the same in all batches. None for all."""
-    if (
-        absence is None
-        or found.scan.sums @ absence.common < constants.LEAST_DEPTH_SHARE * found.scan.sums.sum()
-    ):
-        return None
-    return absence.common
-
-
-def fitted_pieces(view: View, absence: Absence | None) -> list[View]:
-    """The view's features that have a weight, split by the batches that lack them."""
-    if not np.any(view.weight):
-        return []
-    view = view.only(np.asarray(view.weight) > 0)
-    return [view] if absence is None else list(absence.pieces(view))

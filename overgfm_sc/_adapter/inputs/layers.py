@@ -11,7 +11,6 @@ from anndata.utils import make_index_unique
 from scipy import sparse
 
 from ..._errors import InputError, warn
-from ...core import constants
 from ...core.data.containers import Matrix, as_matrix
 from ...core.data.count_check import Verdict, judge_counts, sampled_rows
 from ..feature_types import kinds_of
@@ -19,6 +18,11 @@ from ..modalities import Frame, Modality, listing, per_modality
 from ..names import are_row_numbers, best_match, feature_names, text_columns
 from ..options import Each, Layer
 from ..technical import technical_features
+
+#: A correction for ambient RNA leaves at least this share of the counts.
+LEAST_CORRECTED = 0.3
+#: The relative error that a transform and its inverse leave in float32.
+ROUNDING = 1e-5
 
 #: Stands where a layer's name does.
 RAW = ".raw"
@@ -35,10 +39,8 @@ class Search(NamedTuple):
 def searches_of(
     modalities: list[Modality], layer: Each[Layer], use_raw: Each[bool | None], check_values: bool
 ) -> list[Search]:
-    layers, raws = (
-        per_modality(layer, modalities, "layer", None),
-        per_modality(use_raw, modalities, "use_raw", None),
-    )
+    layers = per_modality(layer, modalities, "layer", None)
+    raws = per_modality(use_raw, modalities, "use_raw", None)
     return [Search(*own, bool(check_values)) for own in zip(layers, raws, strict=True)]
 
 
@@ -169,9 +171,9 @@ def _samples(x: Place, other: Place) -> list[sparse.csr_array]:
 
 def _is_corrected(own: sparse.csr_array, theirs: sparse.csr_array) -> bool:
     """Whether it is the other with something taken away. Logs would take most of the largest count."""
-    least = constants.LEAST_CORRECTED
+    least = LEAST_CORRECTED
     return (
-        not (own > theirs * (1 + 1e-5)).nnz
+        not (own > theirs * (1 + ROUNDING)).nnz
         and own.sum() > least * theirs.sum()
         and own.max() > least * theirs.max()
     )
@@ -182,7 +184,7 @@ def _settle(x: Place, other: Place) -> Place:
     own, theirs = _samples(x, other)
     if not own.nnz and theirs.nnz:  # a placeholder
         return other
-    if not (abs(own - theirs) - theirs * 1e-5 > 0).nnz:
+    if not (abs(own - theirs) - theirs * ROUNDING > 0).nnz:
         return x if x.verdict.whole or not other.verdict.whole else other
     used, passed = (x, other) if x.verdict.whole or _is_corrected(own, theirs) else (other, x)
     warn(

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._errors import InputError, warn
-from ..modalities import Modality, as_array, column, has_names, in_order, listing
-from ..options import Mask
+from ...core.method.features import CHOSEN_GENES, LOG_GENES
+from ..modalities import Modality, as_array, column, has_names, in_order, listing, modalities_of
+from ..options import Excluded, Mask
 from ..technical import technical_features
 
-_FLAGS = "highly_variable"
+_FLAGS, _AUTO = "highly_variable", "auto"
 
 
 class Choice(NamedTuple):
@@ -21,10 +22,16 @@ class Choice(NamedTuple):
     modality: Modality
     #: A mask over var, within the modality's features.
     wanted: np.ndarray
-    #: The column that chose them, "array" or "none".
+    #: The column that chose them, "array", "none" for all, or "auto" where the fit chooses.
     source: str
-    #: Whether the genes are ours to choose.
-    is_open: bool
+    #: Whether the user left `mask_var` at its default.
+    is_default: bool = False
+    #: The column that `exclude_var` named, "array", or nothing.
+    excluded_by: str = ""
+
+    @property
+    def is_open(self) -> bool:
+        return self.source == _AUTO
 
 
 def _container_part(modality: Modality, values: ArrayLike) -> np.ndarray:
@@ -34,12 +41,12 @@ def _container_part(modality: Modality, values: ArrayLike) -> np.ndarray:
     return np.asarray(values)[own[np.argsort(position[own])]]
 
 
-def _values(modality: Modality, mask_var: Any) -> np.ndarray:
+def _values(modality: Modality, mask_var: Any, argument: str) -> np.ndarray:
     adata, container = modality.adata, modality.container
     if not isinstance(mask_var, str):
         spans_container = has_names(mask_var) and mask_var.index.equals(container.var_names)
-        ordered = mask_var if spans_container else in_order(mask_var, adata.var_names, "`mask_var`")
-        mask = as_array(ordered, "`mask_var`", "Pass one flat list of True or False.")
+        ordered = mask_var if spans_container else in_order(mask_var, adata.var_names, f"`{argument}`")
+        mask = as_array(ordered, f"`{argument}`", "Pass one flat list of True or False.")
         is_whole = modality.name is not None and mask.shape == (container.n_vars,) != (adata.n_vars,)
         return _container_part(modality, mask) if is_whole else mask
     if mask_var in adata.var.columns:
@@ -47,8 +54,8 @@ def _values(modality: Modality, mask_var: Any) -> np.ndarray:
     if mask_var in container.var.columns:
         return _container_part(modality, container.var[mask_var])
     raise InputError(
-        f"`mask_var` names {mask_var!r}, which is not a column of {modality.label}.var. "
-        f"Choose among {listing(adata.var.columns)}, or pass None for all features."
+        f"`{argument}` names {mask_var!r}, which is not a column of {modality.label}.var. "
+        f"Choose among {listing(adata.var.columns)}, or leave it out."
     )
 
 
@@ -60,15 +67,9 @@ def _has_flags(modality: Modality) -> bool:
     return not modality.kind or bool(column(var, _FLAGS).notna().to_numpy()[modality.mask].any())
 
 
-def find_mask(modality: Modality, mask_var: Mask) -> Choice:
-    """What `mask_var` says. It may select none of one type of feature."""
-    own, n_vars = modality.mask, modality.adata.n_vars
-    if isinstance(mask_var, EllipsisType):
-        return find_mask(modality, _FLAGS) if _has_flags(modality) else Choice(modality, own, "none", True)
-    if mask_var is None:
-        return Choice(modality, own, "none", False)
-    mask = _values(modality, mask_var)
-    what = f"`mask_var`, {modality.label}.var[{mask_var!r}]," if isinstance(mask_var, str) else "`mask_var`"
+def _checked_mask(modality: Modality, given: Any, argument: str) -> np.ndarray:
+    mask, own, n_vars = _values(modality, given, argument), modality.mask, modality.adata.n_vars
+    what = f"`{argument}`, {modality.label}.var[{given!r}]," if isinstance(given, str) else f"`{argument}`"
     is_flat = mask.shape == (n_vars,)
     if is_flat and mask.dtype == object and all(isinstance(flag, bool | np.bool_) for flag in mask[own]):
         mask = np.array([isinstance(flag, bool | np.bool_) and flag for flag in mask], bool)
@@ -77,14 +78,54 @@ def find_mask(modality: Modality, mask_var: Mask) -> Choice:
             f"{what} has shape {mask.shape} and dtype {mask.dtype}. Pass True or False, with no missing "
             f"values, for each of the {n_vars:,} features of {modality.label}."
         )
-    if not mask.any():
+    if not mask.any() and argument == "mask_var":
         raise InputError(f"{what} selects no feature. Select some, or pass None for all.")
-    source = mask_var if isinstance(mask_var, str) else "none" if mask.all() else "array"
-    return Choice(modality, mask & own, source, False)
+    return mask & own
+
+
+def find_mask(modality: Modality, mask_var: Mask) -> Choice:
+    """What `mask_var` says. It may select none of one type of feature."""
+    if isinstance(mask_var, EllipsisType):
+        return find_mask(modality, _FLAGS if _has_flags(modality) else _AUTO)._replace(is_default=True)
+    if mask_var is None:
+        return Choice(modality, modality.mask, "none")
+    if not isinstance(mask_var, str):
+        return Choice(modality, _checked_mask(modality, mask_var, "mask_var"), "array")
+    if mask_var == _AUTO and _AUTO not in modality.adata.var.columns:
+        return Choice(modality, modality.mask, _AUTO)
+    mask = _checked_mask(modality, mask_var, "mask_var")
+    return Choice(modality, mask, "array" if mask_var == _AUTO else mask_var)
+
+
+def _excluded(modality: Modality, given: Excluded) -> np.ndarray:
+    """A mask, from a column, a mask or names."""
+    names = modality.adata.var_names
+    if given is None:
+        return np.zeros(len(names), bool)
+    values = as_array(given, "`exclude_var`", "Pass one flat list.")
+    if isinstance(given, str) or not all(isinstance(value, str) for value in values.ravel()):
+        return _checked_mask(modality, given, "exclude_var")
+    known = {name for part in modalities_of(modality.container) for name in part.adata.var_names}
+    if unknown := [name for name in values.ravel().tolist() if name not in known]:
+        raise InputError(
+            f"`exclude_var` names {listing(unknown)}: not among the var_names, which look like "
+            f"{listing(names, 3)}. Check the names, or pass a mask such as adata.var_names.isin(names)."
+        )
+    return names.isin(values.ravel())
+
+
+def _without(choice: Choice, mask: np.ndarray) -> Choice:
+    modality = replace(choice.modality, features=choice.modality.mask & ~mask)
+    return choice._replace(modality=modality, wanted=choice.wanted & ~mask)
 
 
 def choose(
-    parts: Sequence[Modality], masks: Sequence[Mask], *, quiet: bool = False, flags: bool = True
+    parts: Sequence[Modality],
+    masks: Sequence[Mask],
+    excluded: Sequence[Excluded],
+    *,
+    quiet: bool = False,
+    flags: bool = True,
 ) -> list[Choice]:
     """Each part's choice. Features that are not biology are left out unless a mask asks for them.
 
@@ -92,17 +133,21 @@ def choose(
     Without `flags`, the default mask passes over them.
     """
     asked = [
-        Choice(part, part.mask, "none", True) if mask is ... and not flags else find_mask(part, mask)
-        for part, mask in zip(parts, masks, strict=True)
+        _without(
+            Choice(part, part.mask, _AUTO) if mask is ... and not flags else find_mask(part, mask),
+            _excluded(part, own),
+        )._replace(excluded_by="" if own is None else own if isinstance(own, str) else "array")
+        for part, mask, own in zip(parts, masks, excluded, strict=True)
     ]
+    if asked and not any(choice.wanted.any() for choice in asked) and any(e is not None for e in excluded):
+        raise InputError("`exclude_var` leaves no feature to fit. Mark the features to leave out with True.")
     technical = {p.name: technical_features(p.adata.var, p.name) for p in {p.name: p for p in parts}.values()}
     choices, left_out = [], []
     for choice in asked:
-        part, is_default = choice.modality, choice.is_open or choice.source == _FLAGS
-        ignored = technical[part.name] & part.mask & (is_default | ~choice.wanted)
+        part = choice.modality
+        ignored = technical[part.name] & part.mask & (choice.source in (_AUTO, _FLAGS) or ~choice.wanted)
         left_out += list(part.adata.var_names[ignored & choice.wanted])
-        part = replace(part, features=part.mask & ~ignored)
-        choices.append(choice._replace(modality=part, wanted=choice.wanted & ~ignored))
+        choices.append(_without(choice, ignored))
     if not any(choice.wanted.any() for choice in choices):
         return asked
     if left_out and not quiet:
@@ -111,3 +156,16 @@ def choose(
             "guides or control probes, and are left out. To fit them, select them with `mask_var`."
         )
     return choices
+
+
+def mention_narrow_flags(choice: Choice, n_expressed: int) -> None:
+    """Flags that were set for PCA leave out most of the genes that part subtypes."""
+    n_flagged = int(choice.wanted.sum())
+    is_wider = n_expressed > max(2 * n_flagged, CHOSEN_GENES) and n_flagged < LOG_GENES
+    if choice.is_default and choice.source == _FLAGS and is_wider:
+        warn(
+            f"The fit follows {choice.modality.label}.var['highly_variable'], and so uses only {n_flagged:,} "
+            f"of the {n_expressed:,} expressed genes. Its own choice usually separates subtypes much better, "
+            "most of all in a subset of the cells that the flags were made for. Pass mask_var='auto' to let "
+            "it choose, or mask_var='highly_variable' to keep the flags without this warning."
+        )

@@ -10,8 +10,10 @@ import numpy as np
 from scipy.special import expit
 
 from ..._errors import InputError, warn
-from ...core import constants
+from ...core.data.depth import depth_weights
+from ...core.data.depth import size_factors as relative_sizes
 from ...core.data.design import Design
+from ...core.data.named_views import Scales, build_view, pca_view_names
 from ...core.data.problem import Problem
 from ...core.data.scan import Scan
 from ...core.data.sources import Source
@@ -21,12 +23,11 @@ from ...core.integration.alignment import Alignment
 from ...core.integration.projection import Reference
 from ...core.integration.states import states_of
 from ...core.likelihood.parameters import Parameters
-from ...core.linear.absence import Absence
-from ...core.linear.cell_sums import depth_weights, mean_logs, noise_weights
-from ...core.results.axes import Metric
+from ...core.linear.absence import Absence, depth_features, fitted_pieces
+from ...core.linear.axes import Metric
+from ...core.linear.cell_sums import mean_logs, noise_weights
 from ..feature_types import parts_of
 from ..modalities import Data, Modality, modalities_of
-from ..named_views import Scales, build_view
 from ..names import feature_names, require_symbols
 from ..options import ColumnNames, Each, Layer, SizeFactors
 from ..pairing import locate, pairs_of, require_overlap
@@ -34,14 +35,16 @@ from ..stored.distance import distance_map
 from ..stored.record import Recipe
 from ..stored.slots import CEILING_SUFFIX, SHARE_SUFFIX, StoredFit, StoredView
 from ..technical import technical_features
-from .absent import absent_features, depth_features, fitted_pieces, has_values, without_unmeasured
+from .absent import absent_features, has_values, without_unmeasured
 from .covariates import repeat_design
 from .droplets import near_empty
 from .layers import RAW, Place, Search, searches_of
-from .prepare import assemble
+from .prepare import mention_lost_cells
 from .reading import Input, read_input
-from .size_factors import given_depths, relative, size_factor_options
-from .weighing import ruler_names
+from .size_factors import given_depths, size_factor_options
+
+#: How far a set of features' share of the counts may differ between two samples.
+SHARE_SLACK = 1.5
 
 
 class QueryOptions(NamedTuple):
@@ -100,11 +103,7 @@ def _totals(found: Input, shares: np.ndarray, positions: np.ndarray, pool: Pool)
     # The query's other features may be those that the reference has dropped since. Then they hold as much.
     if dropped > 1e-6:
         expected, observed = share / (share + dropped), found.scan.sums[common].sum()
-        if (
-            observed
-            <= constants.SHARE_SLACK * expected * found.scan.sums.sum()
-            <= constants.SHARE_SLACK**2 * observed
-        ):
+        if observed <= SHARE_SLACK * expected * found.scan.sums.sum() <= SHARE_SLACK**2 * observed:
             return found.scan.totals / (share + dropped)
     return found.totals(common, pool) / share
 
@@ -129,7 +128,7 @@ def _match_views(
 ) -> tuple[list[_Match], list[_Match]]:
     """Repeat one modality's fitted views for source k, whose features are `rows` of the stored ones.
 
-    The second list has its main ruler, if it is one of the views, over all the features that were measured.
+    The second list has its logs, if they are one of the views, over all the features that were measured.
     """
     recipe, scales, columns = stored[0].recipe, Scales(len(rows), size), stored[0].columns[rows]
     measured = np.ones(len(rows), bool) if absence is None else absence.common
@@ -143,21 +142,22 @@ def _match_views(
         level = own.intercepts[rows] @ used / max(used.sum(), 1)
         scales = replace(scales, log_centre=mean_logs(source, used, pool) - level)
 
-    rulers, cell_weight, matches, main = ruler_names(recipe.views, recipe.assay), None, [], []
+    in_pca, cell_weight, matches, logs = pca_view_names(recipe.views, recipe.assay), None, [], []
     if recipe.cell_weights == "depth" and size is not None:
         cell_weight = depth_weights(size)
     views = {
         own.name: replace(build_view(own.name, k, scales, fit.record.method), weight=own.weights[rows])
         for own in stored
     }
-    for own in (own for own in stored if own.name == rulers[0] and recipe.cell_weights == "noise"):
-        cell_weight = noise_weights(source, replace(views[own.name], dispersion=own.dispersions[rows]), pool)
+    for own in (own for own in stored if own.name == in_pca[0] and recipe.cell_weights == "noise"):
+        lam = own.dispersions[rows]
+        cell_weight = noise_weights(source, views[own.name], own.weights[rows] / lam, lam, pool)
     for own in stored:
-        view = replace(views[own.name], cell_weight=cell_weight) if own.name in rulers else views[own.name]
+        view = replace(views[own.name], cell_weight=cell_weight) if own.name in in_pca else views[own.name]
         matches += [_Match(own, rows[piece.selector], piece) for piece in fitted_pieces(view, absence)]
-        if own.name == rulers[0] and measured.any():
-            main.append(_Match(own, rows[measured], view.only(measured)))
-    return matches, main
+        if own.name == in_pca[0] and measured.any():
+            logs.append(_Match(own, rows[measured], view.only(measured)))
+    return matches, logs
 
 
 def _rates(stored: Sequence[StoredView], columns: np.ndarray, n_features: int) -> np.ndarray | None:
@@ -225,10 +225,8 @@ def _read(
 def _pair(
     part: Modality, fit: StoredFit, recipe: Recipe, search: Search, symbols: str | None, pool: Pool
 ) -> tuple[Input, list[StoredView], np.ndarray]:
-    found, stored = (
-        _read(part, fit, recipe, search, symbols, pool),
-        [fit.view(recipe, name) for name in recipe.views],
-    )
+    found = _read(part, fit, recipe, search, symbols, pool)
+    stored = [fit.view(recipe, name) for name in recipe.views]
     if part.adata.var_names.equals(stored[0].modality.adata.var_names):  # whatever they are, and .raw's too
         positions = np.full(part.adata.n_vars + 1, -1)
         positions[found.var_rows] = np.arange(len(found.var_rows))
@@ -270,25 +268,27 @@ def _placing(
     read = read if are_empty else without_unmeasured(read, design, pool)
     inputs: list[tuple[Source, Scan]] = []
     matches: list[_Match] = []
-    rulers: list[_Match] = []
+    logs: list[_Match] = []
     for found, (_, stored, positions, sizes) in zip(read, paired, strict=True):
         recipe, columns, size = stored[0].recipe, positions[stored[0].columns], None
         rates = _rates(stored, columns, found.source.n_features)
         absence = None if are_empty else absent_features(found, design, pool, rates)
-        if (counted := depth_features(found, absence)) is not None:
+        if (counted := depth_features(found.scan, absence)) is not None:
             positions = np.where(counted[positions], positions, -1)
         if recipe.depth != "none" and sizes is not None:
-            size = relative(_depths(found, fit, recipe, positions, sizes, pool), recipe.median_depth)
+            size = relative_sizes(_depths(found, fit, recipe, positions, sizes, pool), recipe.median_depth)
         rows = np.flatnonzero(columns >= 0)
         source, cut = found.cut_to(columns[rows])
         absence = None if absence is None else absence.take(columns[rows])
-        own, main = _match_views(fit, stored, rows, source, len(inputs), size, absence, pool)
-        matches, rulers = matches + own, rulers + main
+        own, own_logs = _match_views(fit, stored, rows, source, len(inputs), size, absence, pool)
+        matches, logs = matches + own, logs + own_logs
         inputs.append((source, cut))
-    problem, measure = assemble(inputs, [match.view for match in matches], design), None
-    if rulers:
-        linear = Problem.of(problem.sources, problem.scans, [match.view for match in rulers], design)
-        measure = linear, _parameters(rulers, fit, linear, unseen)
+    sources, scans = zip(*inputs, strict=True)
+    mention_lost_cells(sources)
+    problem, measure = Problem.of(sources, scans, [match.view for match in matches], design), None
+    if logs:
+        linear = problem.with_views([match.view for match in logs])
+        measure = linear, _parameters(logs, fit, linear, unseen)
     at = _parameters(matches, fit, problem, unseen)
     return Placing(
         cells, problem, Reference(at, fit.record.cell_precision, unseen, _alignment(fit, unseen), measure)

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ...core import constants
 from ...core.data.count_check import require_counts
+from ...core.data.named_views import needs_counts
 from ...core.data.scan import Scan, require_moderate
 from ...core.data.sources import Source
 from ...core.execution.scanning import NotFiniteError, scan
 from ...core.execution.threads import Pool
 from ..modalities import Modality, listing
-from ..named_views import needs_counts
 from ..names import feature_names, has_column
 from ..options import Views
 from .layers import Place, Search, asked_place, find_counts, where_counts_are
+
+#: Still within float32 once divided by the least size factor.
+MAX_VALUE = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +108,7 @@ def read_input(
     if is_counts:
         remedy = where_counts_are(place) if found.scan.low.min() < 0 else ""
         require_counts(found.scan, place.name, None, remedy, quiet=not search.check_values)
-    if (largest := found.scan.high.max()) > constants.MAX_VALUE:
+    if (largest := found.scan.high.max()) > MAX_VALUE:
         raise InputError(f"{place.name} holds {largest:.3g}, too large for float32. Rescale it.")
     if views is not None and "continuous" in views:
         require_moderate(found.scan.take(np.flatnonzero(needed[used])), place.name)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ...core import constants
 from ..modalities import Modality, as_array, cell_column, column, has_names, in_order, per_modality
 from ..options import Each, SizeFactors
 from .reading import Input
@@ -55,15 +54,3 @@ def given_depths(found: Input, size_factors: SizeFactors) -> np.ndarray:
             f"{name} is zero, negative or missing for {n_bad:,} cells. Pass a positive number for each."
         )
     return np.where(usable, depths, 0)
-
-
-def median_depth(depths: np.ndarray) -> float:
-    return float(np.median(depths[depths > 0])) if depths.any() else 1.0
-
-
-def relative(depths: np.ndarray, median: float) -> np.ndarray:
-    """Size factors. An empty cell is given the least depth of any other, so that its log is finite."""
-    least = depths[depths > 0].min() if depths.any() else median
-    return np.clip(
-        np.maximum(depths, least) / median, 1 / constants.MAX_SIZE_FACTOR, constants.MAX_SIZE_FACTOR
-    )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ...core import constants
+from ...core.data.count_check import PROBE_ROWS
 from ...core.results.programs import Programs
 from ..modalities import Data, modalities_of
 from .slots import NOVELTY, StoredFit, holds_fit, obsm_key
@@ -39,19 +39,20 @@ def has_programs(data: Data, key: str) -> bool:
 
 def _as_shown(fit: StoredFit, stored: NamedPrograms, table: pd.DataFrame) -> NamedPrograms:
     """Columns may have been renamed, dropped or reordered. Each is told by its values, or else its name."""
-    rows, where = slice(constants.PROBE_ROWS), f"obsm[{fit.key + SUFFIX!r}]"
+    rows, where = slice(PROBE_ROWS), f"obsm[{fit.key + SUFFIX!r}]"
     expected = stored.programs.activities(np.asarray(fit.data.obsm[obsm_key(fit.key)][rows]))
     names, order = list(map(str, table.columns)), []
     for name, values in zip(names, table.iloc[rows].to_numpy(float).T, strict=True):
         gaps = np.abs(expected - values[:, None]).max(axis=0)
+        is_same = gaps.min() < 1e-3
         if names.count(name) > 1:
             raise InputError(f"Several columns of {where} are named {name!r}. Give each a name of its own.")
-        if not (gaps.min() < 1e-3 or name in stored.names):
+        if not (is_same or name in stored.names):
             raise InputError(
                 f"The column {name!r} of {where} is none of the fit's programs. Keep your own columns "
                 "elsewhere."
             )
-        order.append(gaps.argmin() if gaps.min() < 1e-3 else stored.names.index(name))
+        order.append(gaps.argmin() if is_same else stored.names.index(name))
     return NamedPrograms(names, stored.programs.take(np.array(order)))
 
 
@@ -67,10 +68,8 @@ def stored_programs(fit: StoredFit) -> NamedPrograms | None:
     if not len(entry := fit.uns.get(ENTRY, {})):
         return None
     programs = Programs(*(np.asarray(entry[field.name]) for field in fields(Programs)))
-    stored, table = (
-        NamedPrograms(list(map(str, np.asarray(entry["names"]))), programs),
-        _table(fit.data, fit.key),
-    )
+    stored = NamedPrograms(list(map(str, np.asarray(entry["names"]))), programs)
+    table = _table(fit.data, fit.key)
     has_factors = np.shape(fit.data.obsm.get(obsm_key(fit.key)))[1:] == programs.centre.shape
     return stored if table is None or table.empty or not has_factors else _as_shown(fit, stored, table)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...core.integration.alignment import Alignment
-from ...core.results.axes import Basis
+from ...core.linear.axes import Basis
 
 FORMAT_VERSION = 2
 

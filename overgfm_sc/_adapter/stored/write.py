@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
+from ...core.data.named_views import VIEWS
 from ..modalities import Data, is_mudata, modalities_of
-from ..named_views import VIEWS
 from .programs import ENTRY, REPLACED, SUFFIX, NamedPrograms, has_programs
 from .slots import (
     CEILING_SUFFIX,

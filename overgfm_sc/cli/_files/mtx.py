@@ -78,10 +78,8 @@ def _var(features: NameList, n: int) -> pd.DataFrame:
     if ids is None and names_at is None:  # Cell Ranger's order, of which any part may be absent
         typed = (j for j, own in enumerate(columns) if j and any(map(kind_named, set(own))))
         types = next((j for j in typed if not _could_name(columns[j])), types)
-        ids, names_at = (
-            0,
-            int(len(columns) > 1 and (_could_name(columns[1]) or (types == 2 and not any(headings)))),
-        )
+        ids = 0
+        names_at = int(len(columns) > 1 and (_could_name(columns[1]) or (types == 2 and not any(headings))))
         if names_at and all(map(_ACCESSION.match, columns[1])) and not all(map(_ACCESSION.match, columns[0])):
             ids, names_at = 1, 0
     own_ids = columns[ids or 0]

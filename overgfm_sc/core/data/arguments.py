@@ -17,11 +17,11 @@ def draw_seed(random_state: int | np.random.RandomState | None, rng: np.random.G
     """One seed from either argument, without touching numpy's global generator."""
     source = random_state if rng is None else rng
     if isinstance(source, np.random.RandomState):
-        return int(source.randint(2**31))
-    if isinstance(source, Integral) and 0 <= int(source) < 2**63:
+        return int(source.randint(np.iinfo(np.int32).max + 1))
+    if isinstance(source, Integral) and 0 <= int(source) <= np.iinfo(np.int64).max:
         return int(source)
     try:
-        return int(np.random.default_rng(source).integers(2**31))
+        return int(np.random.default_rng(source).integers(np.iinfo(np.int32).max + 1))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The seed is {source!r}. Pass an integer from 0 up, a numpy generator or None."

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._errors import InputError
-from ..numerics.sparse_products import row_span
-from .memory_limit import available_bytes
+from ..numerics.sparse_rows import Rows, from_rows, row_span
+from .memory_limit import available_bytes, in_gigabytes
 
 
 class Matrix(Protocol):
@@ -81,7 +81,7 @@ def _load_by_rows(stored: Any, name: str) -> Matrix:
     if needed > available_bytes():
         raise InputError(
             f"{name} is stored on disk by columns (CSC), so it must be loaded whole, and its "
-            f"{needed / 1e9:.1f} GB exceed the available memory. Write it again as CSR."
+            f"{in_gigabytes(needed)} exceed the available memory. Write it again as CSR."
         )
     return stored.to_memory().tocsr()
 
@@ -101,21 +101,25 @@ def read_rows(
 
 
 def canonical(part: Any, columns: np.ndarray | None) -> sparse.csr_array:
-    """A copy with sorted indices and no duplicates or stored zeros, in float32 where that is exact."""
+    """With sorted indices and no duplicates or stored zeros, in float32 where that is exact.
+
+    It shares the arrays of `part` that are already so, and must not be written to.
+    """
     if sparse.issparse(part):
-        part = part.tocsr()
-        part = part.copy() if columns is None else part[:, columns]
-        if part.dtype == bool:  # True stored twice is still True
-            part.sum_duplicates()
+        part = part.tocsr() if columns is None else part.tocsr()[:, columns]
     else:
         part = np.asarray(part) if columns is None else np.asarray(part)[:, columns]
         part = sparse.csr_array(part.astype(np.float32 if part.dtype == np.float32 else float, copy=False))
+    stored = slice(part.indptr[-1])
     with np.errstate(over="ignore"):
-        values = part.data.astype(np.float32, copy=False)
-    if values is not part.data and not np.array_equal(values, part.data):
-        values = part.data.astype(float, copy=False)
-    indices, indptr = part.indices.astype(np.int32, copy=False), part.indptr.astype(np.int32, copy=False)
-    result = sparse.csr_array((values, indices, indptr), shape=part.shape)
+        values = np.require(part.data[stored], np.float32, ["C", "W"])
+    if part.dtype != np.float32 and not np.array_equal(values, part.data[stored]):
+        values = np.require(part.data[stored], float, ["C", "W"])
+    indptr, indices = (np.require(own, np.int32, ["C", "W"]) for own in (part.indptr, part.indices[stored]))
+    result = from_rows(Rows(indptr, indices, values), part.shape[1])
+    if result.has_canonical_format and values.all():
+        return result
+    result = result.copy()
     result.sum_duplicates()
     result.eliminate_zeros()
-    return result
+    return result.sign() if part.dtype == bool else result  # True stored twice is still True

@@ -7,9 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from ..._errors import InputError, warn
-from .. import constants
 from .containers import Matrix, read_rows
 from .scan import Scan
+
+#: The check for counts reads this many runs of rows, spread out so as to meet joined samples.
+PROBES, PROBE_ROWS = 4, 64
+#: No logarithm of a count is larger.
+MAX_LOG = 25
+#: Cells' totals of reads have at least this standard deviation in logs. A normaliser leaves less.
+#: A typical cell's smallest count of reads is below the second number.
+READ_DEPTH_SPREAD, LEAST_READS = 0.3, 5
 
 
 @dataclass(frozen=True)
@@ -61,8 +68,8 @@ def _lack_ones(rows: sparse.csr_array) -> bool:
 def _like_reads(rows: sparse.csr_array) -> bool:
     """Whether values run from about 1 to more than logs do, in cells of unequal depth. Reads lack ones."""
     least, logs = np.minimum.reduceat(rows.data, rows.indptr[:-1]), np.log(rows.sum(axis=1))
-    is_wide = np.median(least) < constants.LEAST_READS and rows.data.max() > constants.MAX_LOG
-    return bool(is_wide and logs.std() > constants.READ_DEPTH_SPREAD)
+    is_wide = np.median(least) < LEAST_READS and rows.data.max() > MAX_LOG
+    return bool(is_wide and logs.std() > READ_DEPTH_SPREAD)
 
 
 def _favour_rare_features(rows: sparse.csr_array) -> bool:
@@ -84,7 +91,7 @@ def _too_even(rows: sparse.csr_array) -> bool:
 
 
 def _with_logs_undone(rows: sparse.csr_array) -> list[sparse.csr_array]:
-    return [(rows * np.log(base)).expm1() for base in (np.e, 2, 10) if rows.data.max() < constants.MAX_LOG]
+    return [(rows * np.log(base)).expm1() for base in (np.e, 2, 10) if rows.data.max() < MAX_LOG]
 
 
 def _object_to_fractions(rows: sparse.csr_array) -> str | None:
@@ -114,9 +121,9 @@ def _object_to_fractions(rows: sparse.csr_array) -> str | None:
 
 def sampled_rows(matrix: Matrix, columns: np.ndarray | None = None) -> sparse.csr_array:
     """A few runs of rows, the same for any matrix of as many."""
-    edges = np.linspace(0, matrix.shape[0], constants.PROBES + 1).astype(int).tolist()
+    edges = np.linspace(0, matrix.shape[0], PROBES + 1).astype(int).tolist()
     parts = [
-        read_rows(matrix, slice(start, min(stop, start + constants.PROBE_ROWS)), columns)
+        read_rows(matrix, slice(start, min(stop, start + PROBE_ROWS)), columns)
         for start, stop in pairwise(edges)
     ]
     rows = sparse.vstack(parts, format="csr").astype(float)

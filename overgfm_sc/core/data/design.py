@@ -8,9 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from ..._errors import InputError
-from .. import constants
 from ..numerics.spans import spans_of
-from ..numerics.sparse_products import Rows, from_rows
+from ..numerics.sparse_rows import Rows, from_rows
+
+#: Prior variances of an effect. A batch of a few cells is shrunk; a covariate next to not at all.
+BATCH_VARIANCE, COVARIATE_VARIANCE = 1.0, 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class Design:
 
     @property
     def variances(self) -> np.ndarray:
-        return np.where(self.is_batch, constants.BATCH_VARIANCE, constants.COVARIATE_VARIANCE)
+        return np.where(self.is_batch, BATCH_VARIANCE, COVARIATE_VARIANCE)
 
     def require_full_rank(self) -> None:
         """Refuse the first variable that the intercept and the ones before it partly determine."""

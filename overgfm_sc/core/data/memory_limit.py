@@ -15,6 +15,14 @@ def _read(path: str | Path, pattern: str) -> int:
     return int(found[1])
 
 
+def _read_kilobytes(path: str, field: str) -> int:
+    return 1024 * _read(path, rf"^{field}:\s+(\d+)")
+
+
+def in_gigabytes(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:.1f} GB"
+
+
 def _limit_files() -> list[Path]:
     """The memory limits of this process's control group and of those above it, where Slurm puts a job's."""
     own = [Path()]
@@ -35,14 +43,14 @@ def available_bytes() -> float:
     with unknown:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with unknown:
-        limits.append(1024 * _read("/proc/meminfo", r"^MemAvailable:\s+(\d+)"))
+        limits.append(_read_kilobytes("/proc/meminfo", "MemAvailable"))
     for path in _limit_files():
         with unknown:
-            limits.append(_read(path, r"^(\d+)") - 1024 * _read("/proc/self/status", r"^VmRSS:\s+(\d+)"))
+            limits.append(_read(path, r"^(\d+)") - _read_kilobytes("/proc/self/status", "VmRSS"))
     with unknown:
         import resource
 
         if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
             limits.append(cap)
-            limits.append(cap - 1024 * _read("/proc/self/status", r"^VmSize:\s+(\d+)"))
+            limits.append(cap - _read_kilobytes("/proc/self/status", "VmSize"))
     return max(min(limits), 0)

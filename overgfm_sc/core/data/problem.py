@@ -1,17 +1,63 @@
 """A checked fitting problem: sources, their views and the design."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from ..._errors import InputError
-from .centring import Centring
+from ..numerics.spans import spans_of
 from .design import Design
 from .scan import Scan
 from .sources import Source
 from .views import View
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """Means that are taken from offsets and Gaussian features before a fit, and moved into the intercepts.
+
+    Left in, they would couple the intercepts to the slopes, and could swamp float32.
+    """
+
+    #: Per view: the mean of its offset, the means of its features that have no zeros, and its rows.
+    offset_means: Sequence[float]
+    shifts: Sequence[np.ndarray | None]
+    spans: Sequence[slice]
+
+    @classmethod
+    def of(cls, sources: Sequence[Source], scans: Sequence[Scan], views: Sequence[View]) -> Self:
+        offset_means, shifts, widths = [], [], []
+        for view in views:
+            found = scans[view.source].take(view.selector)
+            present = sources[view.source].locate(0, sources[0].n_cells)[0]
+            widths.append(len(found.sums))
+            offset_means.append(0.0 if view.offset is None else float(view.offset[present].mean()))
+            full = found.nonzero == found.n_present
+            shifted = view.family == "gaussian" and view.transform == "identity" and full.any()
+            shifts.append(np.where(full, found.sums / max(found.n_present, 1), 0) if shifted else None)
+        return cls(offset_means, shifts, spans_of(widths))
+
+    def views(self, views: Sequence[View]) -> list[View]:
+        return [
+            replace(view, offset=None if view.offset is None else view.offset - mean, shift=shift)
+            for view, mean, shift in zip(views, self.offset_means, self.shifts, strict=True)
+        ]
+
+    def _origins(self, slopes: np.ndarray) -> np.ndarray:
+        parts = zip(self.offset_means, self.shifts, self.spans, strict=True)
+        return np.concatenate(
+            [(0 if shift is None else shift) - mean * slopes[s] for mean, shift, s in parts]
+        )
+
+    def as_given(self, intercepts: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """A solver's intercepts as those of the user's data."""
+        return intercepts + self._origins(slopes)
+
+    def centred(self, intercepts: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The inverse of `as_given`."""
+        return intercepts - self._origins(slopes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,36 +69,16 @@ class Problem:
     views: Sequence[View]
     design: Design | None
     centring: Centring
-    #: Gaussian views of known dispersion, over all of a source's features, in which distance is measured.
-    #: They are not fitted, though a view may repeat one. `og.fit` and the paper's method have none.
-    rulers: Sequence[View]
-    ruler_centring: Centring
-    #: Features x axes: each ruler's loadings as its survey found them.
-    ruler_axes: Sequence[np.ndarray] = ()
 
     @classmethod
     def of(
-        cls,
-        sources: Sequence[Source],
-        scans: Sequence[Scan],
-        views: Sequence[View],
-        design: Design | None,
-        rulers: Sequence[View] = (),
+        cls, sources: Sequence[Source], scans: Sequence[Scan], views: Sequence[View], design: Design | None
     ) -> Self:
-        of_views, of_rulers = (Centring.of(sources, scans, own) for own in (views, rulers))
-        return cls(
-            sources, scans, of_views.views(views), design, of_views, of_rulers.views(rulers), of_rulers
-        )
+        centring = Centring.of(sources, scans, views)
+        return cls(sources, scans, centring.views(views), design, centring)
 
-    @property
-    def carried(self) -> list[View]:
-        """What each chunk carries: the views, then the rulers."""
-        return [*self.views, *self.rulers]
-
-    @property
-    def ruler_numbers(self) -> range:
-        """Where the rulers lie in `carried`."""
-        return range(len(self.views), len(self.views) + len(self.rulers))
+    def with_views(self, views: Sequence[View]) -> Self:
+        return self.of(self.sources, self.scans, views, self.design)
 
     @property
     def n_cells(self) -> int:
@@ -61,6 +87,10 @@ class Problem:
     @property
     def spans(self) -> list[slice]:
         return list(self.centring.spans)
+
+    @property
+    def gaussian(self) -> list[bool]:
+        return [view.family == "gaussian" for view in self.views]
 
     @property
     def term_variances(self) -> np.ndarray:

@@ -6,7 +6,9 @@ from typing import Self
 import numpy as np
 
 from ..._errors import InputError
-from .. import constants
+
+#: Squares of larger Gaussian values overflow float32.
+MAX_MAGNITUDE = 1e15
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,11 @@ class Scan:
     low: np.ndarray
     high: np.ndarray
 
+    def shares(self, counted: np.ndarray | None) -> np.ndarray:
+        """Each feature's share of the counts of those under a mask, and NaN for the rest."""
+        sums = np.where(True if counted is None else counted, self.sums, np.nan)
+        return sums / max(np.nansum(sums), 1e-300)
+
     def take(self, columns: np.ndarray | slice) -> Self:
         per_feature = self.sums, self.nonzero, self.fractional, self.low, self.high
         return type(self)(self.totals, self.n_present, *(values[columns] for values in per_feature))
@@ -28,11 +35,8 @@ class Scan:
 
 def require_moderate(found: Scan, name: str) -> None:
     spread = found.high - found.low
-    if (
-        spread.max() > constants.MAX_MAGNITUDE
-        or ((spread > 0) & (spread < 1 / constants.MAX_MAGNITUDE)).any()
-    ):
+    if spread.max() > MAX_MAGNITUDE or ((spread > 0) & (spread < 1 / MAX_MAGNITUDE)).any():
         raise InputError(
-            f"{name} has features whose range is beyond {constants.MAX_MAGNITUDE:.0e} or below "
-            f"{1 / constants.MAX_MAGNITUDE:.0e}, which float32 cannot square. Rescale them."
+            f"{name} has features whose range is beyond {MAX_MAGNITUDE:.0e} or below "
+            f"{1 / MAX_MAGNITUDE:.0e}, which float32 cannot square. Rescale them."
         )

@@ -29,6 +29,11 @@ class Source:
         return self.matrix.shape[1] if self.columns is None else len(self.columns)
 
     @property
+    def present(self) -> np.ndarray:
+        """A mask of the cells that the matrix holds."""
+        return np.ones(self.n_cells, bool) if self.rows is None else self.rows >= 0
+
+    @property
     def coverage(self) -> float:
         """The share of the cells that the matrix holds."""
         return 1.0 if self.rows is None else max(float(np.mean(self.rows >= 0)), 1e-30)

@@ -7,8 +7,7 @@ from typing import Literal, Self
 import numpy as np
 from scipy import sparse
 
-from .. import constants
-from ..numerics.sparse_products import scale_rows, with_values
+from ..numerics.sparse_rows import scale_rows, with_values
 
 Family = Literal["gaussian", "poisson", "binomial"]
 Transform = Literal["identity", "log1p", "capped", "binary"]
@@ -16,7 +15,7 @@ Transform = Literal["identity", "log1p", "capped", "binary"]
 
 #: The fields of a view that hold a value for each cell, and for each of its features.
 _PER_CELL = "offset", "size", "cell_weight", "present"
-_PER_FEATURE = "trials", "shift", "ceiling", "dispersion", "weight"
+_PER_FEATURE = "trials", "shift", "ceiling", "weight", "first_dispersion"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +40,10 @@ class View:
     present: np.ndarray | None = None
     #: Per feature: the cap.
     ceiling: np.ndarray | None = None
-    #: Per feature: a Gaussian view's lambda, where it is known before the fit.
-    dispersion: np.ndarray | None = None
-    #: A Poisson view's first lambda, which the warm-up refines.
-    first_dispersion: float = constants.START_DISPERSIONS[1]
+    #: For a Gaussian view: whether `weight` is a precision, weight / lambda, that the fit must keep.
+    weight_is_precision: bool = False
+    #: A Poisson view's first lambda, which the warm-up refines. This one suits typical counts.
+    first_dispersion: float | np.ndarray = 0.3
     #: Its features among the source's, in increasing order; None for all.
     columns: np.ndarray | None = None
 
@@ -57,12 +56,6 @@ class View:
     def is_log_ratio(self) -> bool:
         """Whether it is of logs less each cell's own mean, which is then the offset."""
         return self.transform == "log1p" and self.size is None and self.offset is not None
-
-    @property
-    def precision(self) -> np.ndarray:
-        """Per feature, for a view whose dispersions are known: the weight of a squared difference."""
-        assert self.dispersion is not None
-        return self.weight / self.dispersion
 
     def _cut(self, fields: Sequence[str], part: np.ndarray | slice) -> Self:
         return replace(
@@ -85,13 +78,12 @@ class View:
 
     def values(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Transform its columns of the source's rows. Every transform keeps zeros at zero."""
-        data = np.ones(matrix.nnz, np.float32) if self.transform == "binary" else matrix.data
-        if self.size is not None:
-            data = scale_rows(with_values(matrix, data), 1 / self.size).data
-        if self.transform == "log1p":
-            data = np.log1p(data)
+        if self.transform == "binary":
+            return with_values(matrix, np.ones(matrix.nnz, np.float32))
+        if self.transform != "identity":
+            factors = np.ones(matrix.shape[0]) if self.size is None else 1 / self.size
+            matrix = scale_rows(matrix, factors, logs=self.transform == "log1p")
         if self.ceiling is not None:
-            data = np.minimum(data, self.ceiling.take(matrix.indices))
-        if self.shift is not None:
-            data = data - self.shift[matrix.indices]
+            np.minimum(matrix.data, self.ceiling.take(matrix.indices, mode="clip"), out=matrix.data)
+        data = matrix.data if self.shift is None else matrix.data - self.shift[matrix.indices]
         return with_values(matrix, data if self.family == "poisson" else data.astype(np.float32, copy=False))

@@ -4,16 +4,16 @@ A task is a pure function of one chunk and that chunk's state. It returns the ne
 which are summed in the chunks' order, so the result does not depend on which thread ran which task.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar, cast
+from typing import Any, Concatenate, ParamSpec, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from .. import constants
 from ..data.problem import Problem
+from ..data.views import View
 from .chunks import Chunk, plan_chunks
 from .threads import Pool
 
@@ -40,14 +40,21 @@ def add(total: Any, part: Any) -> Any:
 
 
 class Cells:
-    def __init__(self, problem: Problem, pool: Pool, factors: np.ndarray | None = None) -> None:
-        plans = plan_chunks(problem.sources, problem.carried, problem.design)
-        self._chunks = list(pool.in_order(partial(plan.read, problem.sources) for plan in plans))
-        if sum(matrix.nnz for chunk in self._chunks for matrix in chunk.matrices) < constants.MEMO_NONZEROS:
-            self._chunks = [replace(chunk, memo={}) for chunk in self._chunks]
+    def __init__(self, problem: Problem, pool: Pool) -> None:
+        plans = plan_chunks(problem.sources, problem.views, problem.design)
+        self._chunks = [plan.read(problem.sources) for plan in plans]
         # Each task knows what the last one left.
-        self._states: list[Any] = [None if factors is None else factors[c.index] for c in self._chunks]
-        self.n_cells, self.pool = problem.n_cells, pool
+        self._states: list[Any] = [None] * len(self._chunks)
+        self.problem, self.n_cells, self.pool = problem, problem.n_cells, pool
+
+    def with_views(self, views: Sequence[View]) -> Self:
+        """For some of the problem's views, which may be cut to fewer features."""
+        return type(self)(replace(self.problem, views=views), self.pool)
+
+    def keep_tables(self) -> Self:
+        """Transform the values once, for many passes."""
+        self._chunks = self.sum(lambda chunk: [replace(chunk, matrices=(), kept=chunk.tables())])
+        return self
 
     def run(self, task: Task[State, P, Sums], /, *args: P.args, **options: P.kwargs) -> Sums:
         """Call task(chunk, state, *args) on every chunk; keep the states and sum the statistics."""
@@ -58,7 +65,15 @@ class Cells:
         for k, (state, statistics) in enumerate(self.pool.in_order(calls)):
             self._states[k] = state
             total = add(total, statistics)
+        self.pool.progress.tick()
         return cast("Sums", total)
+
+    def sum(self, task: Callable[Concatenate[Chunk, P], Sums], /, *args: P.args, **options: P.kwargs) -> Sums:
+        """The same for a task that needs no state."""
+        return self.run(lambda chunk, state: (state, task(chunk, *args, **options)))
+
+    def set_factors(self, factors: np.ndarray) -> None:
+        self._states = [factors[chunk.index] for chunk in self._chunks]
 
     @property
     def factors(self) -> np.ndarray:

@@ -2,18 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
-from .. import constants
 from ..data.containers import Held, is_dask, read_rows
 from ..data.design import Design
 from ..data.sources import Source
 from ..data.views import View
-from ..numerics.sparse_products import pick_columns, scale_rows
+from ..numerics.sparse_products import column_sums
+from ..numerics.sparse_rows import pick_columns, with_values
+
+#: A chunk is large enough to pay for its task, and small enough to share out and to hold.
+MIN_CHUNK_ROWS, MAX_CHUNK_ROWS, MAX_CHUNK_ENTRIES = 512, 4096, 2**27
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,19 +27,29 @@ class Table:
     view: View
     #: Where those cells lie in the chunk.
     cells: np.ndarray | slice
-    #: The source's entries for its features, and their transform.
-    raw: sparse.csr_array
+    #: The source's entries for its features, transformed.
     values: sparse.csr_array
     design: sparse.csr_array | None
 
-    def weighted(self, rows: np.ndarray) -> np.ndarray:
-        """Each cell's row times the cell's weight."""
-        return rows if self.view.cell_weight is None else rows * self.view.cell_weight[:, None]
+    @cached_property
+    def column_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted: of the values' squares, and of their products with each design term."""
+        return column_sums(self.values, self.view.cell_weight, self.design)
 
-    def weighted_sparse(self, rows: sparse.csr_array) -> sparse.csr_array:
-        if self.view.cell_weight is None:
+    def take(self, keep: np.ndarray) -> Self:
+        """The cells under a mask over the chunk."""
+        own = keep[self.cells]
+        cells = self.cells if isinstance(self.cells, slice) else (np.cumsum(keep) - 1)[self.cells][own]
+        design = None if self.design is None else self.design[own]
+        return type(self)(self.view.take(own), cells, self.values[own], design)
+
+    def weighted(self, rows: Any) -> Any:
+        """Each cell's row of a dense or sparse matrix, times the cell's weight."""
+        if (weights := self.view.cell_weight) is None:
             return rows
-        return scale_rows(rows, self.view.cell_weight)
+        if sparse.issparse(rows):
+            return with_values(rows, rows.data * np.repeat(weights, np.diff(rows.indptr)))
+        return rows * weights[:, None]
 
     def predictors(self, factors: np.ndarray) -> np.ndarray:
         """The columns [h, 1, offset], from the factors of the whole chunk."""
@@ -54,45 +68,30 @@ class Chunk:
     matrices: Sequence[sparse.csr_array]
     views: Sequence[View]
     design: sparse.csr_array | None
-    #: Where a small chunk that is visited often keeps its picked columns and their transforms.
-    memo: dict[tuple[object, ...], sparse.csr_array] | None = None
+    #: The tables of its views, if it is visited often. They then stand in for the matrices.
+    kept: list[Table] | None = None
 
-    def tables(self, views: Sequence[View] | None = None) -> list[Table]:
-        """Of all the chunk's views, or of some, which may be cut to fewer features."""
-        tables, memo = [], {} if self.memo is None else self.memo
-        for view in self.views if views is None else views:
-            cells, whole = self.present[view.source], self.matrices[view.source]
-            picked = (
-                view.source,
-                None if view.columns is None else view.columns.tobytes(),
-                view.present is None,
-            )
-            if picked not in memo:
-                raw = whole if view.columns is None else pick_columns(whole, view.columns)
-                memo[picked] = raw if view.present is None else raw[view.present[cells]]
+    def with_views(self, views: Sequence[View]) -> Self:
+        return replace(self, views=views, kept=None)
+
+    def tables(self) -> list[Table]:
+        """One for each view. Views of the same features share their pattern."""
+        if self.kept is not None:
+            return self.kept
+        tables, picked = [], {}
+        for view in self.views:
+            cells, raw = self.present[view.source], self.matrices[view.source]
+            if view.columns is not None:
+                if (key := (view.source, view.columns.tobytes())) not in picked:
+                    picked[key] = pick_columns(raw, view.columns)
+                raw = picked[key]
             if view.present is not None:
-                cells = np.arange(len(self.index))[cells][view.present[cells]]
+                measured = view.present[cells]
+                raw, cells = raw[measured], np.arange(len(self.index))[cells][measured]
             own = view.take(cells)
-            # A source's views share its size factors, caps and shifts, and a feature has one set of cells.
-            transformed = *picked, view.family, view.transform, view.size is None
-            if transformed not in memo:
-                memo[transformed] = own.values(memo[picked])
             design = self.design if self.design is None or isinstance(cells, slice) else self.design[cells]
-            tables.append(Table(own, cells, memo[picked], memo[transformed], design))
+            tables.append(Table(own, cells, own.values(raw), design))
         return tables
-
-    def take(self, keep: np.ndarray) -> Self:
-        """The cells under a boolean mask."""
-        position = np.cumsum(keep) - 1
-        return replace(
-            self,
-            index=self.index[keep],
-            present=[own if isinstance(own, slice) else position[own][keep[own]] for own in self.present],
-            matrices=[m[keep[cells]] for m, cells in zip(self.matrices, self.present, strict=True)],
-            views=[view.take(keep) for view in self.views],
-            design=None if self.design is None else self.design[keep],
-            memo=None,
-        )
 
 
 class Plan(NamedTuple):
@@ -110,16 +109,16 @@ def _boundaries(sources: Sequence[Source], n_terms: int) -> np.ndarray:
     """Where chunks start and stop. It ignores the number of threads, so that the order of sums does too."""
     n_cells, n_features = sources[0].n_cells, sum(source.n_features for source in sources)
     # A chunk returns features x (factors + terms) sums, which must stay cheap beside the work on its cells.
-    rows = max(n_cells // 32, 8 * n_terms, min(n_features // 16, n_cells // 4))
-    rows = min(rows, constants.MAX_CHUNK_ROWS)
+    rows = max(n_cells // 16, 8 * n_terms, min(n_features // 16, n_cells // 2))
+    rows = min(rows, MAX_CHUNK_ROWS)
     if not all(isinstance(source.matrix, Held) for source in sources):  # it may be read as a dense array
-        rows = min(rows, constants.MAX_CHUNK_ENTRIES // n_features)
-    rows = max(rows, constants.MIN_CHUNK_ROWS)
+        rows = min(rows, MAX_CHUNK_ENTRIES // n_features)
+    rows = max(rows, MIN_CHUNK_ROWS)
     for source in sources:
         if is_dask(source.matrix) and source.rows is None:  # whole blocks, so that each is computed once
             edges = np.cumsum([0, *source.matrix.chunks[0]])
             return np.unique([*edges[np.unique(edges // rows, return_index=True)[1]], n_cells])
-    n_chunks = 1 if n_cells < constants.MIN_CHUNK_ROWS // 2 else 2 * -(-n_cells // (2 * rows))
+    n_chunks = 1 if n_cells < MIN_CHUNK_ROWS // 2 else 2 * -(-n_cells // (2 * rows))
     return np.linspace(0, n_cells, n_chunks + 1).astype(int)
 
 

@@ -15,13 +15,15 @@ import dask
 import numpy as np
 from distributed import Client, Future
 
-from .. import constants
 from ..data.containers import Matrix, canonical, is_dask, read_rows
 from ..data.sources import Source
 from ..data.views import View
 from .cells import Sums, add
 from .chunks import Chunk, Plan
 from .threads import one_blas_thread, quiet_floats
+
+#: On a cluster, a graph covers about this many cells, and a pass is tried this often if workers are lost.
+GRAPH_CELLS, CLUSTER_ATTEMPTS = 40_000, 3
 
 T = TypeVar("T")
 
@@ -74,7 +76,7 @@ def _submit(job: Future, sources: Sequence[Source], plans: Sequence[Plan], clien
 
 def _in_order(job: _Job, sources: Sequence[Source], groups: list[Sequence[Plan]], client: Client) -> Iterator:
     window, n_done = 2 * max(sum(client.nthreads().values()), 1), 0
-    for attempt in range(constants.CLUSTER_ATTEMPTS):
+    for attempt in range(CLUSTER_ATTEMPTS):
         sent = client.scatter(_Sealed(job), broadcast=True, hash=False)
         running: deque[Future] = deque()
         try:
@@ -85,7 +87,7 @@ def _in_order(job: _Job, sources: Sequence[Source], groups: list[Sequence[Plan]]
                 n_done += 1
             return
         except CancelledError:  # the last copy of the job was lost with its worker
-            if attempt == constants.CLUSTER_ATTEMPTS - 1:
+            if attempt == CLUSTER_ATTEMPTS - 1:
                 raise
 
 
@@ -93,7 +95,7 @@ def on_workers(
     task: Callable[[Chunk], Sums], sources: Sequence[Source], plans: Sequence[Plan], client: Client
 ) -> tuple[int, Iterator[Sums]]:
     """How many partial sums there are, and those sums in the chunks' order."""
-    size = max(1, constants.GRAPH_CELLS // max(len(plan.blank.index) for plan in plans))
+    size = max(1, GRAPH_CELLS // max(len(plan.blank.index) for plan in plans))
     groups = [plans[k : k + size] for k in range(0, len(plans), size)]
     job = _Job(task, [source.columns for source in sources], plans[0].blank.views)
     return len(groups), _in_order(job, sources, groups, client)

@@ -16,6 +16,9 @@ from .threads import Pool
 if TYPE_CHECKING:
     from distributed import Client
 
+#: For the progress bar: a plain read's share of the work that is left.
+READING_SHARE = 0.03
+
 
 def _active_client() -> "Client | None":
     distributed = sys.modules.get("distributed")
@@ -32,7 +35,7 @@ def over_cells(
     design: Design | None,
     pool: Pool,
     *,
-    share: float,
+    share: float = READING_SHARE,
 ) -> Sums:
     """Read each chunk, and sum what `task` makes of it. `share` is its part of the work that is left."""
 

@@ -5,16 +5,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._errors import InputError
-from .. import constants
 from ..data.scan import Scan
 from ..data.sources import Source
 from ..numerics.jit import kernel
-from ..numerics.sparse_products import Rows
+from ..numerics.sparse_rows import Rows
 from .chunks import Chunk
 from .passes import over_cells
 from .threads import Pool
 
-_SUM, _NONZERO, _FRACTIONAL, _NOT_FINITE, _LOW, _HIGH = range(6)
+_SUM, _NONZERO, _FRACTIONAL, _NOT_FINITE, _LOW, _HIGH = _COLUMNS = range(6)
 
 
 class NotFiniteError(InputError):
@@ -61,7 +60,7 @@ class _Tally(NamedTuple):
 
 def _scan_chunk(chunk: Chunk) -> _Tally:
     matrix = chunk.matrices[0]
-    own, table = np.zeros(matrix.shape[0]), np.zeros((matrix.shape[1], 6))
+    own, table = np.zeros(matrix.shape[0]), np.zeros((matrix.shape[1], len(_COLUMNS)))
     table[:, _LOW], table[:, _HIGH] = np.inf, -np.inf
     _tally(Rows.of(matrix), own, table)
     totals = np.zeros(len(chunk.index))
@@ -70,7 +69,7 @@ def _scan_chunk(chunk: Chunk) -> _Tally:
 
 
 def scan(source: Source, pool: Pool) -> Scan:
-    tally = over_cells(_scan_chunk, [source], [], None, pool, share=constants.READING_SHARE)
+    tally = over_cells(_scan_chunk, [source], [], None, pool)
     totals, n_present, table, extremes = tally
     if bad := int(table[:, _NOT_FINITE].sum()):
         features = np.flatnonzero(table[:, _NOT_FINITE])

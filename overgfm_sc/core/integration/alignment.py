@@ -11,10 +11,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .. import constants
 from ..data.design import Design
 from ..data.problem import Problem
 from ..likelihood.parameters import Parameters
+from ..linear.axes import AXES_ROWS
+
+#: Enough cells in a state to measure a shift.
+CELLS_PER_STATE = 30
+#: Steps that take one cell's shift away. They are fixed, so that no cell's result hangs on a stopping rule.
+APPLY_STEPS = 4
+#: A panel is narrow if it has this many factors for each feature.
+NARROW_SHARE = 0.2
 
 
 def unit(rows: np.ndarray) -> np.ndarray:
@@ -49,7 +56,7 @@ class Alignment:
     #: Levels x factors: the mean over the level's cells of their shift.
     mean_shifts: np.ndarray
     #: How many cells each state has. Format version 1 does not say.
-    sizes: np.ndarray | float = float(constants.CELLS_PER_STATE)
+    sizes: np.ndarray | float = float(CELLS_PER_STATE)
 
     def positions(self, factors: np.ndarray) -> np.ndarray:
         return (factors - self.origin) @ self.metric
@@ -72,12 +79,12 @@ class Alignment:
     def apply(self, factors: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
         """u from h, cell by cell. `levels` holds, for each batch column, each cell's row in the arrays."""
         result = np.empty_like(factors)
-        for top in range(0, len(factors), constants.ALIGNMENT_ROWS):
-            rows = slice(top, top + constants.ALIGNMENT_ROWS)
+        for top in range(0, len(factors), AXES_ROWS):
+            rows = slice(top, top + AXES_ROWS)
             own = [level[rows] for level in levels]
             raw = factors[rows] + sum(self.absorbed[level] for level in own)
             aligned = raw - sum(self.mean_shifts[level] for level in own)
-            for _ in range(constants.APPLY_STEPS):
+            for _ in range(APPLY_STEPS):
                 aligned = raw - self.shift(self.shares(aligned, own), own)
             result[rows] = aligned
         return result
@@ -128,7 +135,7 @@ def _is_telling(problem: Problem, n_comps: int) -> bool:
     is_whole = all(own.coverage == 1 for own in problem.sources) and all(
         view.present is None for view in problem.views
     )
-    return is_whole and n_comps < constants.MAX_LEVERAGE * sum(own.n_features for own in problem.sources)
+    return is_whole and n_comps < NARROW_SHARE * sum(own.n_features for own in problem.sources)
 
 
 def absorbed_by(

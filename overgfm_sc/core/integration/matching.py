@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import constants
+#: Distances below are squared, and by default in units of the cells' scatter about their state.
+#: Partners are the populations this close to the nearest, plus the second number's share of its distance.
+NEAR_WIDTH, FAR_WIDTH = 0.03, 0.2
+#: A population of n cells counts as this much, over n squared, further away.
+FEWEST_PARTNERS = 1.5
+#: A pair becomes mutual as the way there and back ends nearer home, as a share of the way there plus a slack.
+MUTUAL_RANGE, MUTUAL_SLACK = (0.6, 0.2), 0.5
+#: Shifts towards unpaired types are shrunk as the pairs span less of the pattern of types, over this range.
+SPANNED_RANGE = 0.3, 0.15
 
 
 class Populations(NamedTuple):
@@ -36,7 +44,7 @@ class Pairs(NamedTuple):
     #: The shares of the batch's cells, and of the others', that are in mutual pairs.
     paired: tuple[float, float]
     #: Factors x factors: how the types that have no partner differ from those that have one.
-    doubt: np.ndarray
+    type_spread: np.ndarray
 
 
 def ramp(values: np.ndarray | float, ends: tuple[float, float]) -> np.ndarray:
@@ -51,9 +59,9 @@ def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _nearest(squares: np.ndarray, sizes: np.ndarray, scatter: float) -> np.ndarray:
     """Each row's shares in the columns. From afar a whole cloud is nearest; an empty column never is."""
-    squares = squares + scatter * constants.FEWEST_PARTNERS / np.maximum(sizes, 1e-12) ** 2
+    squares = squares + scatter * FEWEST_PARTNERS / np.maximum(sizes, 1e-12) ** 2
     least = squares.min(axis=1, keepdims=True)
-    shares = np.exp((least - squares) / (constants.NEAR_WIDTH * scatter + constants.FAR_WIDTH * least))
+    shares = np.exp((least - squares) / (NEAR_WIDTH * scatter + FAR_WIDTH * least))
     return shares / shares.sum(axis=1, keepdims=True)
 
 
@@ -77,18 +85,16 @@ class _Side(NamedTuple):
 def _side(own: Populations, away: np.ndarray, trip: np.ndarray, scatter: float) -> _Side:
     astray = trip @ own.means - own.means
     squares = np.maximum(np.square(astray).sum(axis=1) - own.errors, 0)
-    return _Side(
-        own, astray, ramp(squares / (away + constants.MUTUAL_SLACK * scatter), constants.MUTUAL_RANGE)
-    )
+    return _Side(own, astray, ramp(squares / (away + MUTUAL_SLACK * scatter), MUTUAL_RANGE))
 
 
-def _doubt(*sides: _Side) -> np.ndarray:
+def _type_spread(*sides: _Side) -> np.ndarray:
     """None is left where the pairs span the pattern of types, since a shift then shows in all of them."""
     spanned = min(side.paired.pattern for side in sides) / max(
         1e-30, *(side.populations.pattern for side in sides)
     )
     moments = [astray.T * (own.sizes / own.sizes.sum()) @ astray for own, astray, _ in sides]
-    return ramp(spanned, constants.SPANNED_RANGE) * np.sum(moments, axis=0)
+    return ramp(spanned, SPANNED_RANGE) * np.sum(moments, axis=0)
 
 
 def pair(own: Populations, others: Populations, scatter: float) -> Pairs:
@@ -103,5 +109,5 @@ def pair(own: Populations, others: Populations, scatter: float) -> Pairs:
         ours.mutual,
         float(np.average(there, weights=own.sizes)),
         (ours.paired_share, theirs.paired_share),
-        _doubt(ours, theirs),
+        _type_spread(ours, theirs),
     )

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import constants
 from ..data.design import Design, Variable, known_columns
 from ..data.problem import Problem
 from ..execution.cells import Cells
@@ -17,8 +16,13 @@ from ..execution.passes import over_cells
 from ..execution.sample import draw_cells, hold
 from ..execution.threads import Pool
 from ..likelihood.parameters import Parameters
-from ..linear.baseline import Baseline, fit_baselines, on_known
-from ..linear.leading import leading_factors
+from ..linear.baseline import LOG_NOISE_FLOOR, Baseline, fit_baselines, on_known
+from ..linear.pca import PCA_PASSES, principal_components
+from ..results.rank import EDGE_MARGIN
+from ..solvers.settings import DEFAULT_COMPS
+
+#: The most cells whose residuals give the axes.
+NOVELTY_CELLS = 40_000
 
 
 def _expected(
@@ -48,25 +52,23 @@ def novelty(
         return np.full(problem.n_cells, np.nan, np.float32)
     at = at.like(at.matrix)
     at.intercepts[:] = problem.centring.centred(at.intercepts, at.slopes)
-    drawn = None
-    if problem.n_cells > 2 * constants.MANY_CELLS:
-        drawn = draw_cells(problem.sources, problem.design, 2 * constants.MANY_CELLS, 0)
-    sample = hold(problem.sources, drawn, pool)
+    sample = hold(problem, draw_cells(problem, NOVELTY_CELLS, 0), pool)
     seen, own_factors = sample.of(problem), factors[sample.selector]
-    baselines, scales, explained = [], {}, 1e-30
-    for v, (base, span) in enumerate(zip(fit_baselines(Cells(seen, pool), seen), at.spans, strict=True)):
+    baselines, precisions, explained = [], [], 1e-30
+    cells = Cells(seen, pool)
+    for v, (base, span) in enumerate(zip(fit_baselines(cells), at.spans, strict=True)):
         own = at.rows(span)
         baselines.append(_expected(seen, v, base, own, own_factors, new_batches=new_batches))
         # Without a floor, a gene that only one cell has would be an axis.
-        noise = np.maximum(own.dispersions, constants.LOG_VIEW_FLOOR * base.residual_variance)
-        scales[v] = (noise + noise.mean()) ** -0.5
-        explained += float(scales[v] ** 2 @ np.square(own.loadings).sum(axis=1))
+        noise = np.maximum(own.dispersions, LOG_NOISE_FLOOR * base.residual_variance)
+        precisions.append(1 / (noise + noise.mean()))
+        explained += float(precisions[v] @ np.square(own.loadings).sum(axis=1))
 
-    q = max(1, min(constants.DEFAULT_COMPS, seen.n_cells - 1, len(at.matrix)))
-    pool.progress.begin(0.7, constants.KRYLOV_PASSES + 1)
-    found = leading_factors(Cells(_with_factors(seen, own_factors), pool), baselines, scales, q, 0)
-    signal = np.maximum(found.eigenvalues - constants.EDGE_MARGIN * found.eigenvalues[-1], 0)
-    whole = _with_factors(seen if drawn is None else problem, factors)
+    q = max(1, min(DEFAULT_COMPS, seen.n_cells - 1, len(at.matrix)))
+    cells = Cells(_with_factors(seen, own_factors), pool)
+    found = principal_components(cells, baselines, precisions, q, 0, PCA_PASSES)
+    signal = np.maximum(found.variances - EDGE_MARGIN * found.variances[-1], 0)
+    whole = _with_factors(seen if sample.cells is None else problem, factors)
     scores = np.vstack(over_cells(found.score, whole.sources, whole.views, whole.design, pool, share=1))
     shared = np.square(scores) @ signal
     return (shared / (shared + explained)).astype(np.float32)

@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import constants
 from ..data.problem import Problem
 from ..execution.cells import Cells
 from ..execution.sample import learning_sample
 from ..execution.threads import Pool
 from ..likelihood.parameters import Parameters
-from ..solvers.ascent import maximise
-from ..solvers.placement import Placer, place_cells
+from ..solvers.ascent import MAX_ITER, TOL, maximise
+from ..solvers.placement import PLACEMENT_TOL, PROJECTION_TOL, Placer, place_cells
 from ..solvers.priors import prior_of
 from .alignment import Alignment, absorbed_by, batch_levels
 from .novelty import novelty
@@ -30,7 +29,7 @@ class Reference:
     unseen: np.ndarray
     alignment: Alignment | None
     #: Each modality's main Gaussian view over all its features, in which novelty is measured.
-    rulers: tuple[Problem, Parameters] | None
+    logs: tuple[Problem, Parameters] | None
 
 
 class Located(NamedTuple):
@@ -49,14 +48,11 @@ def query_parameters(problem: Problem, reference: Reference, pool: Pool) -> Loca
     scale = np.where(gaussian, at.dispersions + np.sum(at.loadings**2, axis=1), 1)
     prior, free = prior_of(at, scale, problem.term_variances, reference.cell_precision, 0), at.like(0)
     free.effects[np.ix_(at.weight > 0, reference.unseen)] = 1
-    sample = learning_sample(problem.sources, problem.scans, problem.design, 0, pool)
-    learning, share = sample.of(problem), sample.share_of_work(problem.n_cells)
-    first = place_cells(
-        learning, Placer.of(at, prior.cell_precision, constants.PLACEMENT_TOL), pool, share=share / 4
-    )
-    pool.progress.begin(share, constants.TYPICAL_STEPS)
-    cells = Cells(learning, pool, first)
-    ascent = maximise(cells, at, prior, free=free.matrix, max_iter=constants.MAX_ITER, tol=constants.TOL)
+    sample = learning_sample(problem, 0, pool)
+    cells = Cells(sample.of(problem), pool).keep_tables()
+    placer = Placer.of(at, prior.cell_precision, PLACEMENT_TOL)
+    cells.set_factors(np.vstack(cells.sum(lambda chunk: [placer.place(chunk)])))
+    ascent = maximise(cells, at, prior, free=free.matrix, max_iter=MAX_ITER, tol=TOL)
     return Located(ascent.parameters, ascent.totals.curvature / cells.n_cells)
 
 
@@ -68,11 +64,11 @@ class Projected(NamedTuple):
 
 def project(problem: Problem, reference: Reference, pool: Pool) -> Projected:
     at, curvature = query_parameters(problem, reference, pool)
-    placer, unseen = Placer.of(at, reference.cell_precision, constants.PROJECTION_TOL), reference.unseen
-    factors = place_cells(problem, placer, pool, share=0.7)
+    placer, unseen = Placer.of(at, reference.cell_precision, PROJECTION_TOL), reference.unseen
+    factors = place_cells(problem, placer, pool, share=0.5)
     unexplained = np.full(problem.n_cells, np.nan, np.float32)
-    if reference.rulers is not None:
-        unexplained = novelty(*reference.rulers, factors, pool, new_batches=bool(unseen.any()))
+    if reference.logs is not None:
+        unexplained = novelty(*reference.logs, factors, pool, new_batches=bool(unseen.any()))
     alignment, design = reference.alignment, problem.design
     if alignment is None or design is None:
         return Projected(factors, unexplained)

@@ -11,11 +11,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import constants
-from ..results.axes import Metric
+from ..linear.axes import Metric
 from .alignment import Absorbed, Alignment, groups, unit
 from .matching import Pairs, Populations, pair, ramp, squared_distances
-from .states import blank_states, seed_states, some_cells, with_populations
+from .states import COMMON_ROUNDS, blank_states, seed_states, some_cells, with_populations
+
+#: Evidence of a technical shift: the cosine between the differences of pairs that are this far apart; or
+#: the share of the batch's cells that have partners.
+ALIKE_RANGE, DISTINCT_RANGE, ALL_PAIRED_RANGE = (0.22, 0.36), (1.0, 3.0), (0.85, 0.95)
+#: Beyond the common shift, partners count up to this share of a batch's spread. Where most cells on either
+#: side have partners, the reach grows by a multiple of the batch's pattern.
+SHIFT_REACH, PAIRED_RANGE, PAIRED_REACH = 0.3, (0.45, 0.7), 2.0
+#: A batch repeats the others' pattern if moving it whole leaves under these shares of that pattern
+#: unexplained and, for one type alone, of what staying leaves.
+REPEAT_MISFIT, REPEAT_GAIN = 0.3, 0.8
+#: As shares of the spread: the pattern that shows a batch to have several types; the gap that one type alone
+#: needs to be moved; and the effect from which a batch's states are fully free.
+PATTERN_RANGE, GAP_RANGE, FULL_EFFECT = (0.15, 0.3), (0.025, 0.06), 0.08
+#: A batch's effect on the features, over what chance gives. Real cells with no effect reach 1 to 2.7.
+SHOWN_RANGE = 2.0, 4.0
+#: A shift is halved along a direction in which types without a partner hold this share of the spread.
+HALVING_SPREAD = 0.1
+#: Populations of a batch that are this near move together.
+COHERENCE = 0.15
+#: A shift's ridge, as a share of its cells and in cells.
+SHIFT_RIDGE, SHIFT_CELLS = 0.02, 0.5
+#: Rounds that learn the shifts by state.
+STATE_ROUNDS = 12
 
 
 class _Look(NamedTuple):
@@ -27,7 +49,7 @@ class _Look(NamedTuple):
     #: Per population: the whole shift that would take it to its partner.
     wanted: np.ndarray
     #: Its part of each gap; the others come towards it too.
-    stride: float
+    gap_share: float
     #: Between its populations before any shift, squared, in scatters.
     apart: np.ndarray
 
@@ -83,37 +105,35 @@ class _Learner:
             if level < self.n_fixed or (self.reference is None and n_others < 0.5):
                 continue
             own = Populations(sizes, sums / sizes[:, None], scatter * np.square(r).sum(axis=0) / sizes**2)
-            others, stride = self.reference, 1.0
+            others, gap_share = self.reference, 1.0
             if others is None:
                 left = np.maximum(all_sizes - pull[level] * sizes, 1e-3)
                 means = (all_sums - pull[level] * sums) / left[:, None]
                 others = Populations(left, means, scatter / (2 * left + 1))
-                stride = n_others / (n_others + len(cells))
+                gap_share = n_others / (n_others + len(cells))
             pairs, so_far = pair(own, others, scatter), r.T @ moved[cells] / sizes[:, None]
             apart = squared_distances(own.means + so_far, own.means + so_far) / scatter
-            yield _Look(level, own, pairs, so_far - stride * pairs.gaps, stride, apart)
+            yield _Look(level, own, pairs, so_far - gap_share * pairs.gaps, gap_share, apart)
 
     def _shown(self, look: _Look) -> float:
         """From 0 to 1: whether the batch may have an effect that no mix of types can explain."""
         absorbed, own = self.absorbed, look.level - self.n_fixed
-        ratio = absorbed.outside[own] / (absorbed.noise[own] * look.stride)
-        return float(ramp(ratio, constants.SHOWN_RANGE)) if absorbed.is_telling else 1.0
+        ratio = absorbed.outside[own] / (absorbed.noise[own] * look.gap_share)
+        return float(ramp(ratio, SHOWN_RANGE)) if absorbed.is_telling else 1.0
 
     def _evidence(self, look: _Look, back: np.ndarray) -> float:
         """From 0 to 1. Pairs of types differ each in its own way, but batches alike in all types."""
         absorbed, own, gaps = self.absorbed, look.level - self.n_fixed, look.pairs.gaps
-        outside = max(absorbed.outside[own] - absorbed.noise[own] * look.stride, 0) / look.stride**2
+        outside = max(absorbed.outside[own] - absorbed.noise[own] * look.gap_share, 0) / look.gap_share**2
         products = gaps @ back @ absorbed.curvature @ (gaps @ back).T + outside
         trust = look.own.sizes * look.pairs.mutual
-        distinct = np.outer(trust, trust) * (ramp(look.apart, constants.DISTINCT_RANGE) + 1e-3)
+        distinct = np.outer(trust, trust) * (ramp(look.apart, DISTINCT_RANGE) + 1e-3)
         alike = np.sum(distinct * products) / (distinct.sum(axis=1) @ np.diag(products) + 1e-300)
-        matched = max(
-            ramp(alike, constants.ALIKE_RANGE), ramp(look.pairs.paired[0], constants.ALL_PAIRED_RANGE)
-        )
+        matched = max(ramp(alike, ALIKE_RANGE), ramp(look.pairs.paired[0], ALL_PAIRED_RANGE))
         # One type alone always lies a little off the mean of the states that it shares with its relatives.
         gap = np.square(trust @ gaps / (trust.sum() + 1e-300)).sum() / self.spread
-        varied = ramp(look.own.pattern / self.spread, constants.PATTERN_RANGE)
-        return float(matched * max(ramp(gap, constants.GAP_RANGE) * self._shown(look), varied))
+        varied = ramp(look.own.pattern / self.spread, PATTERN_RANGE)
+        return float(matched * max(ramp(gap, GAP_RANGE) * self._shown(look), varied))
 
     def _with_moved_states(self, now: _Progress) -> Alignment:
         alignment = now.alignment
@@ -125,23 +145,27 @@ class _Learner:
     def _shifts(self, look: _Look, earlier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The common shift, and each state's beside it."""
         own, pairs, wanted = look.own, look.pairs, look.wanted
-        reach = constants.SHIFT_REACH * self.spread
-        reach += constants.PAIRED_REACH * own.pattern * float(ramp(max(pairs.paired), constants.PAIRED_RANGE))
-        way = np.square(wanted - earlier - (1 - look.stride) * pairs.gaps).sum(axis=1)
+        reach = SHIFT_REACH * self.spread
+        reach += PAIRED_REACH * own.pattern * float(ramp(max(pairs.paired), PAIRED_RANGE))
+        way = np.square(wanted - earlier - (1 - look.gap_share) * pairs.gaps).sum(axis=1)
         trust = own.sizes * pairs.mutual * ramp(way, (reach, reach / 2))
         # What points towards a type without a partner may be a difference of type, and is left in.
-        doubt = pairs.doubt / (constants.HARMLESS_DOUBT * self.spread)
-        wanted = np.linalg.solve(np.eye(len(doubt)) + doubt, wanted.T).T
-        common = trust @ wanted / (trust.sum() + constants.SHIFT_RIDGE * own.sizes.sum() + 1)
-        votes = trust * np.exp(-look.apart / constants.COHERENCE)
-        ridge = constants.SHIFT_RIDGE * own.sizes + constants.SHIFT_CELLS
-        return common, votes @ (wanted - common) / (votes.sum(axis=1) + ridge)[:, None]
+        penalty = pairs.type_spread / (HALVING_SPREAD * self.spread)
+        both = np.array([wanted, wanted + look.gap_share * pairs.gaps])
+        wanted, so_far = both @ np.linalg.inv(np.eye(len(penalty)) + penalty)
+        common = trust @ wanted / (trust.sum() + SHIFT_RIDGE * own.sizes.sum() + 1)
+        votes = trust * np.exp(-look.apart / COHERENCE)
+        # The ridge is centred on the last round's shift. Centred on the common one, it would throw back
+        # the cells that have just arrived in a state, and the rounds would not settle.
+        ridge = SHIFT_RIDGE * own.sizes + SHIFT_CELLS
+        local = (votes @ wanted + ridge[:, None] * so_far) / (votes.sum(axis=1) + ridge)[:, None]
+        return common, local - common
 
     def _step(self, now: _Progress, evidence: np.ndarray, freedom: np.ndarray) -> _Progress:
         alignment, aligned = self._with_moved_states(now), now.aligned
         common, misfit, pattern = now.common.copy(), now.misfit.copy(), now.pattern.copy()
         # One type that has no cause to move must not draw the other batches to itself either.
-        pull = np.maximum(evidence, ramp(now.pattern / self.spread, constants.PATTERN_RANGE))
+        pull = np.maximum(evidence, ramp(now.pattern / self.spread, PATTERN_RANGE))
         shares, back = alignment.shares(aligned, ()), np.linalg.inv(alignment.metric)
         for k, column in enumerate(self.levels):
             rest = self.raw - alignment.shift(shares, [*self.levels[:k], *self.levels[k + 1 :]])
@@ -165,7 +189,7 @@ class _Learner:
         shifts[self.n_fixed :] = (common @ np.linalg.inv(blank.metric))[self.n_fixed :, None]
         aligned = self.raw - sum(shifts.mean(axis=1)[own] for own in self.levels)
         now = _Progress(replace(blank, shifts=shifts), aligned, common, 0 * evidence, 0 * evidence)
-        for _ in range(constants.COMMON_ROUNDS if freedom is None else constants.STATE_ROUNDS):
+        for _ in range(COMMON_ROUNDS if freedom is None else STATE_ROUNDS):
             now = self._step(now, evidence, 0 * evidence if freedom is None else freedom)
         return now
 
@@ -180,7 +204,7 @@ class _Learner:
                 positions[cells] -= common[level]
         return common
 
-    def _seconded(self, licence: np.ndarray) -> np.ndarray:
+    def _capped_by_second(self, licence: np.ndarray) -> np.ndarray:
         """No level has more than all the others. Else a large batch walks up to a small one that stays."""
         result = licence.copy()
         for own in map(np.unique, self.levels if self.reference is None else ()):
@@ -196,14 +220,15 @@ class _Learner:
         stay = self._run(blank, np.zeros_like(blank.mean_shifts), evidence)
         # A shift beyond the nearest partners counts if the batch then repeats the others' whole pattern.
         move = self._run(blank, self._centring(blank), np.ones_like(evidence))
-        is_varied = move.pattern > constants.PATTERN_RANGE[1] * self.spread
-        repeats = move.misfit <= np.where(is_varied, 1, constants.REPEAT_GAIN) * stay.misfit
-        repeats &= move.misfit < constants.REPEAT_MISFIT * move.pattern
+        is_varied = move.pattern > PATTERN_RANGE[1] * self.spread
+        repeats = move.misfit <= np.where(is_varied, 1, REPEAT_GAIN) * stay.misfit
+        repeats &= move.misfit < REPEAT_MISFIT * move.pattern
         common = np.where(repeats[:, None], move.common, stay.common)
         # Shifts by state need an effect to explain, and several populations, or they reshape a type.
-        effect = ramp((np.square(common).sum(axis=1) + stay.misfit) / self.spread, (0, constants.FULL_EFFECT))
-        freedom = shown * effect * ramp(stay.pattern / self.spread, (0, constants.PATTERN_RANGE[1]))
-        evidence, freedom = self._seconded(np.maximum(evidence, repeats)), self._seconded(freedom)
+        effect = ramp((np.square(common).sum(axis=1) + stay.misfit) / self.spread, (0, FULL_EFFECT))
+        freedom = shown * effect * ramp(stay.pattern / self.spread, (0, PATTERN_RANGE[1]))
+        evidence = self._capped_by_second(np.maximum(evidence, repeats))
+        freedom = self._capped_by_second(freedom)
         alignment, aligned, *_ = self._run(blank, common, evidence, freedom)
 
         shares, mean_shifts = alignment.shares(aligned, ()), alignment.mean_shifts.copy()

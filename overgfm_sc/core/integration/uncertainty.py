@@ -5,25 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from .. import constants
 from ..data.problem import Problem
 from ..execution.chunks import Chunk
 from ..execution.passes import over_cells
 from ..execution.threads import Pool
 from ..likelihood.sweep import Sweep
-from ..solvers.placement import Placer
+from ..solvers.placement import PROJECTION_TOL, Placer
 from .projection import Reference, query_parameters
 
 
 def _curvature(chunk: Chunk, factors: np.ndarray, sweep: Sweep, precision: np.ndarray) -> np.ndarray:
     """Cells x factors x factors, with the prior's."""
-    upper, curvature = (
-        np.triu_indices(len(precision)),
-        np.zeros((len(factors), len(precision), len(precision))),
-    )
-    curvature[:, upper[0], upper[1]] = curvature[:, upper[1], upper[0]] = sweep.over(
-        chunk, factors
-    ).cell_curvature
+    upper, curvature = np.triu_indices(len(precision)), np.zeros((*factors.shape, len(precision)))
+    curvature[:, *upper] = curvature[:, *upper[::-1]] = sweep.over(chunk.tables(), factors).cell_curvature
     return curvature + np.diag(precision)
 
 
@@ -37,12 +31,7 @@ def _errors(
 
 
 def standard_errors(
-    problem: Problem,
-    reference: Reference,
-    matrix: np.ndarray,
-    pool: Pool,
-    *,
-    sandwich: bool,
+    problem: Problem, reference: Reference, matrix: np.ndarray, pool: Pool, *, sandwich: bool
 ) -> np.ndarray:
     """Of factors @ matrix, from each cell's full curvature A.
 
@@ -63,6 +52,6 @@ def standard_errors(
 
     bread = sweep(at.weight if sandwich else at.weight / repeats)
     meat = sweep(at.weight * repeats) if sandwich else None
-    placer = Placer.of(at, reference.cell_precision, constants.PROJECTION_TOL)
+    placer = Placer.of(at, reference.cell_precision, PROJECTION_TOL)
     task = partial(_errors, placer=placer, bread=bread, meat=meat, matrix=matrix)
     return np.vstack(over_cells(task, problem.sources, problem.views, problem.design, pool, share=1))

@@ -6,11 +6,14 @@ Knowles and Minka (2011), so the objective stays a lower bound.
 
 import numpy as np
 
-from .. import constants
 from ..numerics.jit import inner, scalar
 from ..numerics.vecmath import HALF, ONE, TWO, ZERO, exp, f32, i32, log
-from .estep_maths import divergence, guess_log_rate, halley_step
+from .estep_maths import ESTEP_MAX_STEPS, ESTEP_SMALL_STEP, divergence, guess_log_rate, halley_step
 from .sums import BOUND, CURVATURE, DISPERSION_SCORE
+
+#: One trial says nothing of lambda, and the bound's slack drives it to zero. It is held here, where
+#: `bernoulli_row` is exact to float32.
+BERNOULLI_DISPERSION = 1e-3
 
 
 @scalar
@@ -46,7 +49,7 @@ def solve_binomial(
         t[j] = from_zero if (from_zero > f32(-1.5)) | (from_tail > from_zero) else from_tail
 
     n_large = i32(1)
-    for _ in range(constants.ESTEP_MAX_STEPS):
+    for _ in range(ESTEP_MAX_STEPS):
         for j in range(n):
             odds = exp(t[j])
             a[j] = odds / (ONE + odds)
@@ -58,7 +61,7 @@ def solve_binomial(
             f = t[j] - z[j] - (HALF - a[j]) * s - lam[j] * (x[j] - trials[j] * a[j])
             step = halley_step(f, slope, (ONE - TWO * a[j]) * (slope - ONE))
             t[j] = ZERO if t[j] + step > ZERO else t[j] + step
-            n_large = i32(n_large | i32(abs(step) > HALF * constants.ESTEP_SMALL_STEP))
+            n_large = i32(n_large | i32(abs(step) > HALF * ESTEP_SMALL_STEP))
 
     for j in range(n):
         v, s, slope = _spread(a[j], trials[j], lam[j])
@@ -80,24 +83,23 @@ def solve_binomial(
 
 
 @inner
-def bernoulli_zeros(z: np.ndarray, w: np.ndarray, lam: np.ndarray, sums: np.ndarray) -> None:
-    """The bound to first order in lambda, for a tile of failures. A success is a failure at -z.
+def bernoulli_row(z: np.ndarray, w: np.ndarray, signs: np.ndarray, lam: np.ndarray, sums: np.ndarray) -> None:
+    """The bound to first order in lambda. A success, whose sign is -1, is a failure at -z.
 
     z becomes the gradient and w the curvature.
     """
-    n_rows, width = z.shape
-    for i in range(n_rows):
-        for j in range(width):
-            w[i, j] = ONE + exp(-abs(z[i, j]))
-        for j in range(width):
-            sums[BOUND, j] -= log(w[i, j]) + (z[i, j] if z[i, j] > ZERO else ZERO)
-        for j in range(width):
-            larger = ONE / w[i, j]
-            v = larger * (ONE - larger)
-            a = larger if z[i, j] > ZERO else ONE - larger
-            score = HALF * (a * a - v)
-            z[i, j] = lam[j] * v * (TWO * a - HALF) - a
-            w[i, j] = v
-            sums[BOUND, j] += lam[j] * score
-            sums[DISPERSION_SCORE, j] += score
-            sums[CURVATURE, j] += v
+    for j in range(len(z)):
+        z[j] *= signs[j]
+        w[j] = ONE + exp(-abs(z[j]))
+    for j in range(len(z)):
+        sums[BOUND, j] -= log(w[j]) + (z[j] if z[j] > ZERO else ZERO)
+    for j in range(len(z)):
+        larger = ONE / w[j]
+        v = larger * (ONE - larger)
+        a = larger if z[j] > ZERO else ONE - larger
+        score = HALF * (a * a - v)
+        z[j] = signs[j] * (lam[j] * v * (TWO * a - HALF) - a)
+        w[j] = v
+        sums[BOUND, j] += lam[j] * score
+        sums[DISPERSION_SCORE, j] += score
+        sums[CURVATURE, j] += v

@@ -9,6 +9,9 @@ loops that vectorise: a guess, Halley steps until they are small, and a last New
 from ..numerics.jit import scalar
 from ..numerics.vecmath import HALF, ONE, TWO, clip, f32, log, rough_exp, rough_log
 
+#: The most Halley steps in an E-step. After one this small, a Newton step reaches float32's precision.
+ESTEP_MAX_STEPS, ESTEP_SMALL_STEP = 40, f32(0.25)
+
 
 @scalar
 def guess_log_rate(z: float, x: float, base: float, lam: float) -> float:

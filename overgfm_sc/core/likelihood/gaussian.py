@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..execution.chunks import Table
-from ..numerics.sparse_products import column_sums, multiply
+from ..numerics.sparse_products import multiply
 from .operands import Operands
 from .sums import FeatureSums, ViewTerms
 
@@ -50,14 +50,14 @@ def gaussian_terms(
 ) -> ViewTerms:
     x, width, u = table.values, predictors.shape[1], predictors.astype(float)
     design = None if table.design is None else table.design.astype(float)
-    gradient = multiply(x, operands.weighted[:, : width - 2]) - u @ operands.gram[:width]
+    gradient = multiply(x, operands.weighted)[:, : width - 2] - u @ operands.gram[:width]
     if design is not None:
         gradient -= design @ operands.gram[width:]
     moments = None
     if features:
         weighted, d_u, d_d = table.weighted(u), np.empty(0), np.empty(0)
-        x_x, d_x = column_sums(x, table.weighted_sparse(x), table.design)
+        x_x, d_x = table.column_sums
         if design is not None:
-            d_u, d_d = design.T @ weighted, design.T @ table.weighted_sparse(design)
+            d_u, d_d = design.T @ weighted, design.T @ table.weighted(design)
         moments = GaussianMoments(x_x, multiply(x, weighted, transposed=True), u.T @ weighted, d_x, d_u, d_d)
     return ViewTerms(table.weighted(gradient), table.weighted(operands.squares.sum(axis=0)), moments)

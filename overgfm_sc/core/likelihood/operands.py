@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from ..numerics.sparse_products import aligned
 from .parameters import Parameters
 
 
@@ -15,7 +16,7 @@ class Operands:
     #: Design terms x features.
     effects: np.ndarray
     dispersions: np.ndarray
-    #: Loadings times the feature's weight, and for a Gaussian view over its dispersion; then two zeros.
+    #: Loadings times the feature's weight, and for a Gaussian view over its dispersion; then spare zeros.
     weighted: np.ndarray
     #: weighted[:, k] loadings[:, l], for the entries (k, l) of a cell's curvature that are wanted.
     squares: np.ndarray
@@ -32,8 +33,8 @@ class Operands:
         squares = (
             weighted * view.loadings if pairs is None else weighted[:, pairs[0]] * view.loadings[:, pairs[1]]
         )
-        # BLAS is a fifth faster at 32 columns than at 30, so the product takes two spare ones.
-        weighted = np.pad(weighted, ((0, 0), (0, 2)))
+        # BLAS too is faster for the spare columns: by a fifth, at 32 against 30.
+        weighted = aligned(weighted)
         return cls(
             view.linear.copy(), view.effects.T.copy(), lam, weighted, np.ascontiguousarray(squares), gram
         )

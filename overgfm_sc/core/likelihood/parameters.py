@@ -9,6 +9,9 @@ from scipy.special import expit
 
 from ..data.problem import Problem
 
+#: Algorithm 1's floor, which a constant feature is given too; and the most that a count feature may have.
+MIN_DISPERSION, MAX_DISPERSION = 1e-4, 16.0
+
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
@@ -29,8 +32,7 @@ class Parameters:
         """Zeros, but for the weights and a slope of 1 on the offsets."""
         weight = np.concatenate([view.weight * problem.varies(view) for view in problem.views]).astype(float)
         matrix = np.zeros((len(weight), q + 3 + len(problem.term_variances)), np.float32)
-        gaussian = [view.family == "gaussian" for view in problem.views]
-        blank = cls(matrix, q, problem.spans, gaussian, weight, *np.zeros((2, len(weight))))
+        blank = cls(matrix, q, problem.spans, problem.gaussian, weight, *np.zeros((2, len(weight))))
         blank.slopes[:] = 1
         return blank
 
@@ -73,7 +75,7 @@ class Parameters:
         """Other values under the same column names: a gradient, a prior's precision, a mask."""
         return replace(self, matrix=np.broadcast_to(matrix, self.matrix.shape).astype(np.float32, order="C"))
 
-    def rows(self, span: slice) -> Self:
-        """One view's rows, sharing their memory."""
+    def rows(self, span: slice | np.ndarray) -> Self:
+        """Some rows. Those of one view share their memory."""
         per_row = self.weight[span], self.low[span], self.high[span]
         return type(self)(self.matrix[span], self.n_comps, (), (), *per_row)

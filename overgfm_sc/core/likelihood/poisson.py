@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from .. import constants
-from ..numerics.jit import inner, scalar
+from ..numerics.jit import inner, kernel, scalar
 from ..numerics.vecmath import HALF, ONE, TWO, ZERO, exp, exp_remainder, f32, i32, log
-from .estep_maths import divergence, guess_log_rate, halley_step
+from .estep_maths import ESTEP_MAX_STEPS, ESTEP_SMALL_STEP, divergence, guess_log_rate, halley_step
 from .sums import BOUND, CURVATURE, DISPERSION_SCORE, SQUARED_CURVATURE
+
+#: exp() of this is far above any count, and far within float32.
+MAX_LOG_RATE = 40
 
 
 @scalar
@@ -39,7 +41,7 @@ def solve_poisson(
         d[j] = guess_log_rate(z[j], x[j], _base(x[j]), lam[j])
 
     n_large = i32(1)
-    for _ in range(constants.ESTEP_MAX_STEPS):
+    for _ in range(ESTEP_MAX_STEPS):
         for j in range(n):
             m[j] = _base(x[j]) * exp(d[j])
         if n_large == 0:
@@ -50,7 +52,7 @@ def solve_poisson(
             f = d[j] - z[j] - half_s - lam[j] * (x[j] - m[j])
             step = halley_step(f, slope, u + half_s * u * (ONE - u) * shrink * shrink)
             d[j] += step
-            n_large = i32(n_large | i32(abs(step) > constants.ESTEP_SMALL_STEP))
+            n_large = i32(n_large | i32(abs(step) > ESTEP_SMALL_STEP))
 
     for j in range(n):
         u, shrink, half_s, slope = _spread(m[j], lam[j])
@@ -72,10 +74,10 @@ def solve_poisson(
 
 def zero_limit(lam: np.ndarray) -> np.ndarray:
     """The largest z at which `poisson_zeros` holds: (1 + lambda / 2) lambda exp(z + lambda / 2) = 1."""
-    return np.minimum(-np.log((1 + lam / 2) * np.maximum(lam, 1e-20)) - lam / 2, 40)
+    return np.minimum(-np.log((1 + lam / 2) * np.maximum(lam, 1e-20)) - lam / 2, MAX_LOG_RATE)
 
 
-@inner
+@kernel
 def poisson_zeros(z: np.ndarray, w: np.ndarray, lam: np.ndarray, sums: np.ndarray) -> None:
     """The same E-step for a tile of zeros with small means, at a third of the cost.
 

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..execution.chunks import Chunk, Table
+from ..execution.chunks import Table
 from ..execution.threads import stop_if_cancelled
 from .gaussian import gaussian_terms
 from .operands import Operands
@@ -38,10 +38,7 @@ class Sweep:
             [Operands.of(parameters.rows(s), gaussian=g, pairs=pairs) for s, g in views], features, curvature
         )
 
-    def over(self, chunk: Chunk, factors: np.ndarray) -> ChunkTerms:
-        return self.over_tables(chunk.tables(chunk.views[: len(self.operands)]), factors)
-
-    def over_tables(self, tables: Sequence[Table], factors: np.ndarray) -> ChunkTerms:
+    def over(self, tables: Sequence[Table], factors: np.ndarray) -> ChunkTerms:
         gradient = np.zeros_like(factors)
         curvature = np.zeros((len(factors), self.operands[0].squares.shape[1]), np.float32)
         shares = []

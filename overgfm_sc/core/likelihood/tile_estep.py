@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import constants
-from ..numerics.jit import inner
+from ..numerics.jit import kernel
 from ..numerics.vecmath import f32
-from .binomial import bernoulli_zeros, solve_binomial
+from .binomial import bernoulli_row, solve_binomial
 from .poisson import poisson_zeros, solve_poisson
 from .sums import BOUND, CURVATURE, DISPERSION_SCORE, SQUARED_CURVATURE
+
+#: Beyond this a count is a Gaussian reading of its own log, so a smaller one can stand in for it.
+MAX_COUNT = 1e9
+#: The arrays of the entries that are solved together stay in the first-level cache.
+ESTEP_BATCH = 512
 
 
 class Tile(NamedTuple):
@@ -35,77 +39,59 @@ class Reader(NamedTuple):
     data: np.ndarray
 
 
-class Worklist(NamedTuple):
-    """Room for a tile's entries that need the exact solver: where each lies, and its z and count."""
-
-    places: np.ndarray
-    listed: np.ndarray
-
-
-@inner
-def bernoulli_tile(reader: Reader, tile: Tile, places: np.ndarray) -> None:
+@kernel
+def bernoulli_tile(reader: Reader, tile: Tile) -> None:
     cursor, ends, indices, _ = reader
     z, w, first, lam, sums = tile
     n_rows, width = z.shape
-    flat, n = z.reshape(-1), 0
+    signs = np.empty(width, np.float32)
     for i in range(n_rows):
+        for j in range(width):
+            signs[j] = 1
         k = cursor[i]
         while k < ends[i] and indices[k] < first + width:
-            place = np.uint32(i * width + indices[k] - first)
-            flat[place] = -flat[place]
-            places[n] = place
-            n, k = n + 1, k + 1
+            signs[np.uint32(indices[k] - first)], k = -1, k + 1
         cursor[i] = k
-    bernoulli_zeros(z, w, lam, sums)
-    for k in range(n):
-        flat[places[k]] = -flat[places[k]]
+        bernoulli_row(z[i], w[i], signs, lam, sums)
 
 
-@inner
-def count_tile(
-    reader: Reader, tile: Tile, trials: np.ndarray | None, limit: np.ndarray, work: Worklist
-) -> None:
-    """Non-zeros, and zeros whose z is above `limit`, are listed for the exact solver.
+@kernel
+def _list_entries(
+    reader: Reader, tile: Tile, limit: np.ndarray, places: np.ndarray, listed: np.ndarray
+) -> int:
+    """Where the non-zeros lie, and the zeros whose z is above `limit`; and their z and count.
 
-    `trials`, which spans all features, is None for Poisson. A negative value in the matrix is minus the
-    log of a count above `MAX_COUNT`.
+    Their z in the tile becomes -inf. A negative value in the matrix is minus the log of a count above
+    `MAX_COUNT`.
     """
     cursor, ends, indices, data = reader
-    z, w, first, lam, sums = tile
-    places, listed = work
+    z, first, n = tile.z, tile.first, 0
     n_rows, width = z.shape
-    words = np.zeros((width + 7) // 8, np.uint64)
-    above = words.view(np.uint8)
-    n = 0
     for i in range(n_rows):
         k = cursor[i]
         while k < ends[i] and indices[k] < first + width:
-            j = np.uint32(indices[k] - first)
-            huge = data[k] < 0
-            listed[0, n] = z[i, j] + (data[k] + f32(np.log(constants.MAX_COUNT)) if huge else f32(0))
-            listed[1, n] = f32(constants.MAX_COUNT) if huge else data[k]
+            j, huge = np.uint32(indices[k] - first), data[k] < 0
+            listed[0, n] = z[i, j] + (data[k] + f32(np.log(MAX_COUNT)) if huge else f32(0))
+            listed[1, n] = f32(MAX_COUNT) if huge else data[k]
             places[n], z[i, j] = i << 16 | j, -np.inf
             n, k = n + 1, k + 1
         cursor[i] = k
         for column in range(width):
-            above[column] = z[i, column] > limit[column]
-        for word in range(len(words)):
-            if words[word]:
-                for column in range(8 * word, 8 * word + 8):
-                    if above[column]:
-                        listed[0, n], listed[1, n] = z[i, column], 0
-                        places[n], z[i, column] = i << 16 | column, -np.inf
-                        n += 1
+            if z[i, column] > limit[column]:
+                listed[0, n], listed[1, n] = z[i, column], 0
+                places[n], z[i, column] = i << 16 | column, -np.inf
+                n += 1
+    return n
 
-    if trials is None:
-        poisson_zeros(z, w, lam, sums)
-    own_lam, own_trials = (
-        np.empty(constants.ESTEP_BATCH, np.float32),
-        np.empty(constants.ESTEP_BATCH, np.float32),
-    )
-    bound, score = np.empty(constants.ESTEP_BATCH, np.float32), np.empty(constants.ESTEP_BATCH, np.float32)
-    for start in range(0, n, constants.ESTEP_BATCH):
-        size = min(constants.ESTEP_BATCH, n - start)
+
+@kernel
+def _solve_listed(tile: Tile, trials: np.ndarray | None, places: np.ndarray, listed: np.ndarray) -> None:
+    """With None for the trials, the binomial solver is never compiled."""
+    z, w, _, lam, sums = tile
+    scratch = np.empty((4, ESTEP_BATCH), np.float32)
+    own_lam, own_trials, bound, score = scratch[0], scratch[1], scratch[2], scratch[3]
+    for start in range(0, len(places), ESTEP_BATCH):
+        size = min(ESTEP_BATCH, len(places) - start)
         own, gradient, curvature = places[start:], listed[0, start:], listed[1, start:]
         for k in range(size):
             own_lam[k] = lam[own[k] & np.uint32(0xFFFF)]
@@ -113,7 +99,7 @@ def count_tile(
             solve_poisson(size, gradient, curvature, own_lam, bound, score)
         else:
             for k in range(size):
-                own_trials[k] = trials[first + np.int64(own[k] & np.uint32(0xFFFF))]
+                own_trials[k] = trials[own[k] & np.uint32(0xFFFF)]
             solve_binomial(size, gradient, curvature, own_lam, own_trials, bound, score)
         for k in range(size):
             row, j = own[k] >> np.uint32(16), own[k] & np.uint32(0xFFFF)
@@ -122,3 +108,12 @@ def count_tile(
             sums[DISPERSION_SCORE, j] += score[k]
             sums[CURVATURE, j] += curvature[k]
             sums[SQUARED_CURVATURE, j] += curvature[k] * curvature[k]
+
+
+def count_tile(reader: Reader, tile: Tile, trials: np.ndarray | None, limit: np.ndarray) -> None:
+    """`trials` is None for Poisson."""
+    places, listed = np.empty(tile.z.size, np.uint32), np.empty((2, tile.z.size), np.float32)
+    n_listed = _list_entries(reader, tile, limit, places, listed)
+    if trials is None:
+        poisson_zeros(tile.z, tile.w, tile.lam, tile.sums)
+    _solve_listed(tile, trials, places[:n_listed], listed)

@@ -1,18 +1,24 @@
 """Each view's features explained without factors: means, variances, and the drift with depth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from scipy import sparse
 
-from .. import constants
-from ..data.design import known_columns
+from ..data.depth import MAX_SIZE_FACTOR
+from ..data.design import BATCH_VARIANCE, known_columns
 from ..data.problem import Problem
 from ..data.views import View
 from ..execution.cells import Cells
-from ..execution.chunks import Chunk, Table
-from ..numerics.sparse_products import column_sums, scale_rows, with_values
+from ..execution.chunks import Table
+from ..numerics.sparse_products import column_sums
+from ..numerics.sparse_rows import Rows, thinning_slopes, with_values
+
+#: The least share of its variance that is taken for a Gaussian feature's noise. With less, one feature would
+#: take a factor for itself. Logs of counts get more: a marker is noisy even in the cells that express it.
+NOISE_FLOOR, LOG_NOISE_FLOOR = 0.02, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +41,24 @@ class Baseline:
         return max(float(self.gram[0, 0]), 1e-30)
 
     @property
-    def design_mean(self) -> np.ndarray:
-        return self.gram[0, 2:] / self.mass
+    def noise(self) -> np.ndarray:
+        """The residual variance, kept above zero for a feature that the design explains."""
+        return np.maximum(self.residual_variance, NOISE_FLOOR * self.variance)
 
-    def covariance(
-        self, with_values: np.ndarray, with_known: np.ndarray, features: np.ndarray | slice = slice(None)
-    ) -> np.ndarray:
+    def only(self, keep: np.ndarray | slice) -> Self:
+        """That of some features."""
+        per_feature = self.mean, self.coefficients, self.variance, self.residual_variance
+        return type(self)(self.n_cells, self.gram, *(own[..., keep] for own in per_feature))
+
+    def covariance(self, with_values: np.ndarray, with_known: np.ndarray) -> np.ndarray:
         """Of the residuals with anything, from its products with the values and with the known columns."""
-        return (with_values - self.coefficients[:, features].T @ with_known) / self.mass
+        return (with_values - self.coefficients.T @ with_known) / self.mass
 
 
 def on_known(gram: np.ndarray, cross: np.ndarray, *, design: bool = True) -> np.ndarray:
     """Regress on the intercept and the design. The offset's row is left at zero."""
     terms = np.delete(np.arange(len(gram) if design else 2), 1)
-    ridged = gram[np.ix_(terms, terms)] + np.diag(np.where(terms > 0, constants.DESIGN_RIDGE, 1e-30))
+    ridged = gram[np.ix_(terms, terms)] + np.diag(np.where(terms > 0, 1 / BATCH_VARIANCE, 1e-30))
     coefficients = np.zeros_like(cross)
     coefficients[terms] = np.linalg.solve(ridged, cross[terms])
     return coefficients
@@ -58,16 +68,15 @@ def linearised(table: Table) -> sparse.csr_array:
     """Values that are roughly linear in the factors, and still sparse."""
     view, x = table.view, table.values
     if view.family == "poisson":
-        size = None if view.offset is None else np.exp(np.clip(view.offset, -30, 30))
+        size = None if view.offset is None else np.exp(view.offset).clip(1 / MAX_SIZE_FACTOR, MAX_SIZE_FACTOR)
         return replace(view, family="gaussian", transform="log1p", size=size).values(x)
     return x if view.trials is None else with_values(x, x.data / view.trials[x.indices])
 
 
 def baseline_columns(table: Table) -> sparse.csr_array:
     """What `Baseline.coefficients` multiply."""
-    return known_columns(
-        table.values.shape[0], table.design, 0 if table.view.offset is None else table.view.offset
-    )
+    offset = table.view.offset
+    return known_columns(table.values.shape[0], table.design, 0 if offset is None else offset)
 
 
 def _depth_drift(table: Table) -> np.ndarray:
@@ -76,16 +85,17 @@ def _depth_drift(table: Table) -> np.ndarray:
     Dropping one read in a large number k loses x / k (g(x) - g(x - 1)) on average, and shrinks the
     size factor by 1 / k. No regression on depth is involved, so a type's own depth is not mistaken for it.
     """
-    x, size = table.values, table.view.size
-    if size is None or table.view.transform != "log1p":
+    view, (n_cells, n_features) = table.view, table.values.shape
+    if view.size is None or view.transform != "log1p":
         return np.zeros(0)
-    scaled, ones = scale_rows(table.raw, 1 / size).data, np.ones(x.shape[0], np.float32)
-    unit = scale_rows(with_values(x, np.ones_like(scaled)), 1 / size).data
-    drift = table.raw.data * -np.log1p(-np.minimum(unit, scaled) / (1 + scaled)) - scaled / (1 + scaled)
-    return with_values(x, drift).T @ (ones if table.view.cell_weight is None else table.view.cell_weight)
+    weights = np.ones(n_cells, np.float32) if view.cell_weight is None else view.cell_weight
+    thinning_slopes(
+        Rows.of(table.values), view.size.astype(np.float32), weights, slopes := np.zeros(n_features)
+    )
+    return slopes
 
 
-class Moments(NamedTuple):
+class _Moments(NamedTuple):
     """Of the known columns with themselves and with the linearised values, and of those with themselves."""
 
     n_cells: int
@@ -95,18 +105,14 @@ class Moments(NamedTuple):
     drift: np.ndarray
 
 
-def moments_of(table: Table) -> Moments:
+def _moments(table: Table) -> _Moments:
     x, known = linearised(table), baseline_columns(table)
-    weighted = table.weighted_sparse(known)
-    squares, cross = column_sums(x, table.weighted_sparse(x), known)
-    return Moments(x.shape[0], (known.T @ weighted).toarray(), cross, squares, _depth_drift(table))
+    squares, cross = column_sums(x, table.view.cell_weight, known)
+    gram = (known.T @ table.weighted(known)).toarray()
+    return _Moments(x.shape[0], gram, cross, squares, _depth_drift(table))
 
 
-def _summarise(chunk: Chunk, state: object) -> tuple[object, tuple[Moments, ...]]:
-    return state, tuple(moments_of(table) for table in chunk.tables())
-
-
-def baseline_of(problem: Problem, view: View, moments: Moments) -> Baseline:
+def _baseline(problem: Problem, view: View, moments: _Moments) -> Baseline:
     n_cells, gram, cross, squares, drift = moments
     mass = max(gram[0, 0], 1e-30)
     mean = cross[0] / mass
@@ -128,7 +134,13 @@ def baseline_of(problem: Problem, view: View, moments: Moments) -> Baseline:
     return Baseline(n_cells, gram, mean, coefficients, variance, residual_variance)
 
 
-def fit_baselines(cells: Cells, problem: Problem) -> list[Baseline]:
-    """One for each view and each ruler."""
-    sums = zip(problem.carried, cells.run(_summarise), strict=True)
-    return [baseline_of(problem, view, own) for view, own in sums]
+def fit_baselines(cells: Cells, known: Sequence[Baseline | None] = ()) -> list[Baseline]:
+    """One for each view. Those that are `known` already are not fitted again."""
+    problem, known = cells.problem, known or [None] * len(cells.problem.views)
+    sums = cells.sum(
+        lambda chunk: tuple(
+            None if own else _moments(t) for own, t in zip(known, chunk.tables(), strict=True)
+        )
+    )
+    pairs = zip(problem.views, cast("tuple[_Moments, ...]", sums), strict=True)
+    return [own or _baseline(problem, *pair) for own, pair in zip(known, pairs, strict=True)]

@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import constants
 from .sparse_products import LANES
+
+#: The least number of spare vectors in a block.
+OVERSAMPLING = 2
 
 
 def _orthonormal(block: np.ndarray) -> np.ndarray:
@@ -16,20 +18,19 @@ def _orthonormal(block: np.ndarray) -> np.ndarray:
 
 
 def top_eigenpairs(
-    times: Callable[[np.ndarray], np.ndarray], guess: np.ndarray, q: int, n_passes: int, seed: int
+    times: Callable[[np.ndarray], np.ndarray], size: int, q: int, n_passes: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Randomised block Krylov iteration on a positive semidefinite matrix. `guess` may have no columns.
+    """Randomised block Krylov iteration on a positive semidefinite matrix.
 
     It keeps every pass's block, where power iteration keeps the last. The factors that part subtypes
     lie close to the noise, and power iteration takes twice the passes to find them.
     """
-    size, width = len(guess), -(-(q + constants.KRYLOV_OVERSAMPLING) // LANES) * LANES
+    width = -(-(q + OVERSAMPLING) // LANES) * LANES
     basis = np.zeros((size, min(size, n_passes * width)), np.float32, order="F")
     projected = np.zeros((basis.shape[1], basis.shape[1]))
     # Noise fills the first block, and stands in for later ones once the matrix's range is spent.
     noise = np.random.default_rng(seed).random(size * width + basis.shape[1], np.float32) - np.float32(0.5)
     block = np.zeros((size, width), np.float32)
-    block[:, : guess.shape[1]] = guess[:, :width]
     for first in range(0, basis.shape[1], width):
         last = min(first + width, basis.shape[1])
         block = block / max(float(block.max()), -float(block.min()), 1e-30)

@@ -6,11 +6,20 @@ Byrd, Nocedal and Schnabel (1994) needs only a few inner products summed over th
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 Preconditioner = Callable[[np.ndarray], np.ndarray]
+T = TypeVar("T")
+#: Steps in the history, and the numbers that they may take. Beyond that fewer are kept, down to one.
+MEMORY, BUDGET = 6, 10**8
+#: The line search: its most trials, and Armijo's share of the promised gain.
+MAX_TRIALS, SUFFICIENT_GAIN = 12, 1e-4
+
+
+def memory_for(size: int) -> int:
+    return int(np.clip(BUDGET // size, 1, MEMORY))
 
 
 @dataclass(frozen=True)
@@ -81,3 +90,29 @@ def choose_direction(with_steps: np.ndarray, preconditioned: np.ndarray, *, plai
     on_changes[used], on_steps[used] = first, second
     slope = scale * preconditioned[-1, -1] - first @ changes_gradient + second @ steps_gradient
     return Direction(scale, on_steps, on_changes, float(slope))
+
+
+def line_search(
+    evaluate: Callable[[Direction, float], tuple[float, T]],
+    start: float,
+    products: Products,
+    length: float,
+    negligible: float,
+) -> tuple[float, T]:
+    """Backtrack until the value rises enough above `start`, or a step promises a `negligible` gain.
+
+    Returns the last evaluation.
+    """
+    direction = choose_direction(*products)
+    for attempt in range(MAX_TRIALS):
+        (value, result), promised = evaluate(direction, length), length * direction.slope
+        if value > start + SUFFICIENT_GAIN * max(promised, 0):
+            break
+        if attempt == 2:  # the history misleads
+            direction, length = choose_direction(*products, plain=True), 0.25
+        else:  # the top of the parabola through both values and the slope
+            shortfall = promised - (value - start)
+            length *= float(np.clip(promised / (2 * shortfall), 0.1, 0.5)) if shortfall > 0 else 0.1
+        if attempt >= 2 and length * direction.slope < 1e-3 * negligible:
+            break
+    return value, result

@@ -1,9 +1,6 @@
 """Sparse times thin dense matrices, several times as fast as SciPy's for a few dozen columns."""
 
 from collections.abc import Sequence
-from copy import copy
-from functools import lru_cache
-from typing import NamedTuple, Self
 
 import numpy as np
 from llvmlite import ir
@@ -15,88 +12,10 @@ from numba.extending import intrinsic
 from scipy import sparse
 
 from .jit import Intrinsic, kernel
+from .sparse_rows import Rows
 
 #: float32 values in the widest vector register.
 LANES = 16
-
-
-class Rows(NamedTuple):
-    """A CSR matrix as kernels take it."""
-
-    indptr: np.ndarray
-    indices: np.ndarray
-    data: np.ndarray
-
-    @classmethod
-    def of(cls, matrix: sparse.csr_array | None) -> Self:
-        """None gives no rows."""
-        if matrix is None:
-            return cls(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.float32))
-        return cls(matrix.indptr, matrix.indices, matrix.data)
-
-
-def with_values(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
-    """A matrix that shares `matrix`'s pattern."""
-    if data is matrix.data:
-        return matrix
-    result = copy(matrix)  # skips the constructor's checks, which hold the GIL
-    result.data = data
-    return result
-
-
-@lru_cache(64)
-def _empty(n_rows: int, n_columns: int) -> sparse.csr_array:
-    return sparse.csr_array((n_rows, n_columns))
-
-
-def from_rows(rows: Rows, n_columns: int) -> sparse.csr_array:
-    """The constructor would check the arrays, and copy any that is a small part of a larger one."""
-    matrix = copy(_empty(len(rows.indptr) - 1, n_columns))
-    matrix.indptr, matrix.indices, matrix.data = rows
-    return matrix
-
-
-def row_span(matrix: sparse.csr_array, rows: slice) -> sparse.csr_array:
-    """A run of rows that shares the matrix's memory."""
-    indptr = matrix.indptr[rows.start : rows.stop + 1]
-    entries = slice(indptr[0], indptr[-1])
-    return from_rows(Rows(indptr - indptr[0], matrix.indices[entries], matrix.data[entries]), matrix.shape[1])
-
-
-@kernel
-def _pick(whole: Rows, position: np.ndarray, part: Rows) -> None:
-    indptr, indices, data = whole
-    n = 0
-    for i in range(len(indptr) - 1):
-        for k in range(indptr[i], indptr[i + 1]):
-            column = position[np.uint32(indices[np.uint64(k)])]
-            part.indices[np.uint64(n)], part.data[np.uint64(n)] = column, data[np.uint64(k)]
-            n += column >= 0  # an entry that is not wanted is written over, which costs less than a branch
-        part.indptr[i + 1] = n
-
-
-def pick_columns(matrix: sparse.csr_array, columns: np.ndarray) -> sparse.csr_array:
-    """matrix[:, columns], for columns in increasing order."""
-    position = np.full(matrix.shape[1], -1, np.int32)
-    position[columns] = np.arange(len(columns))
-    part = Rows(np.zeros_like(matrix.indptr), np.empty_like(matrix.indices), np.empty_like(matrix.data))
-    _pick(Rows.of(matrix), position, part)
-    n = part.indptr[-1]
-    return from_rows(Rows(part.indptr, part.indices[:n], part.data[:n]), len(columns))
-
-
-@kernel
-def _scale_rows(indptr: np.ndarray, data: np.ndarray, factors: np.ndarray, scaled: np.ndarray) -> None:
-    for i in range(len(factors)):
-        own, result = data[indptr[i] : indptr[i + 1]], scaled[indptr[i] : indptr[i + 1]]
-        for k in range(len(own)):
-            result[k] = own[k] * factors[i]
-
-
-def scale_rows(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
-    scaled = np.empty_like(matrix.data)
-    _scale_rows(matrix.indptr, matrix.data, factors.astype(np.float32), scaled)
-    return with_values(matrix, scaled)
 
 
 @intrinsic(prefer_literal=True)
@@ -173,40 +92,85 @@ def _aligned_zeros(n_rows: int, width: int) -> np.ndarray:
     return buffer[skip : skip + n_rows * width].reshape(n_rows, width)
 
 
+def aligned(dense: np.ndarray) -> np.ndarray:
+    """As the products take it: in float32, with zero columns added to fill the last vector."""
+    is_ready = dense.dtype == np.float32 and dense.flags.c_contiguous and dense.shape[1] % LANES == 0
+    if is_ready and dense.ctypes.data % (4 * LANES) == 0:
+        return dense
+    padded = _aligned_zeros(len(dense), -(-dense.shape[1] // LANES) * LANES)
+    padded[:, : dense.shape[1]] = dense
+    return padded
+
+
 def multiply(matrix: sparse.csr_array, dense: np.ndarray, *, transposed: bool = False) -> np.ndarray:
     """matrix @ dense, or matrix.T @ dense, in float32."""
-    n_columns = dense.shape[1]
-    width = -(-n_columns // LANES) * LANES
-    padded, product = _aligned_zeros(len(dense), width), _aligned_zeros(matrix.shape[transposed], width)
-    padded[:, :n_columns] = dense
-    _multiply(
-        Rows(matrix.indptr, matrix.indices, matrix.data.astype(np.float32, copy=False)),
-        padded,
-        product,
-        transposed,
-    )
-    return product[:, :n_columns]
+    padded, data = aligned(dense), matrix.data.astype(np.float32, copy=False)
+    product = _aligned_zeros(matrix.shape[transposed], padded.shape[1])
+    _multiply(Rows(matrix.indptr, matrix.indices, data), padded, product, transposed)
+    return product[:, : dense.shape[1]]
 
 
 @kernel
 def _column_sums(
-    counts: Rows, weighted: np.ndarray, design: Rows, squares: np.ndarray, by_term: np.ndarray
+    values: Rows, weights: np.ndarray, design: Rows, squares: np.ndarray, by_term: np.ndarray
 ) -> None:
-    indptr, indices, data = counts
-    term_ptr, terms, term_values = design
-    for k in range(len(data)):
-        squares[np.uint32(indices[k])] += np.float64(data[k]) * weighted[k]
-    for i in range(len(term_ptr) - 1):
-        for t in range(term_ptr[i], term_ptr[i + 1]):
-            for k in range(indptr[i], indptr[i + 1]):
-                by_term[terms[t], indices[k]] += term_values[t] * weighted[k]
+    for i in range(len(weights)):
+        first, end, weight = values.indptr[i], values.indptr[i + 1], np.float64(weights[i])
+        columns, data = values.indices[first:end], values.data[first:end]
+        for k in range(len(data)):
+            squares[np.uint32(columns[k])] += weight * data[k] * data[k]
+        for t in range(design.indptr[i], design.indptr[i + 1]) if len(by_term) else range(0):
+            own, factor = by_term[design.indices[t]], weight * design.data[t]
+            for k in range(len(data) if factor else 0):
+                own[np.uint32(columns[k])] += factor * data[k]
 
 
 def column_sums(
-    matrix: sparse.csr_array, weighted: sparse.csr_array, design: sparse.csr_array | None
+    matrix: sparse.csr_array, weights: np.ndarray | None, design: sparse.csr_array | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The column sums of matrix * weighted, which share their pattern, and design.T @ weighted."""
+    """The sums of squares of the columns, and design.T @ matrix, with a weight for each row."""
     n_terms = 0 if design is None else design.shape[1]
     squares, by_term = np.zeros(matrix.shape[1]), np.zeros((n_terms, matrix.shape[1]))
-    _column_sums(Rows.of(matrix), weighted.data, Rows.of(design), squares, by_term)
+    weights = np.ones(matrix.shape[0], np.float32) if weights is None else weights
+    terms = Rows.of(design)
+    _column_sums(Rows.of(matrix), weights, terms._replace(data=terms.data.astype(float)), squares, by_term)
     return squares, by_term
+
+
+@kernel
+def _residual_squares(
+    values: Rows,
+    known: Rows,
+    coefficients: np.ndarray,
+    weights: np.ndarray,
+    gram: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    for i in range(len(sums)):
+        first, end = values.indptr[i], values.indptr[i + 1]
+        columns, data, total = values.indices[first:end], values.data[first:end], 0.0
+        terms = range(known.indptr[i], known.indptr[i + 1])
+        for k in range(len(data)):
+            j, fitted = np.uint32(columns[k]), 0.0
+            for t in terms:
+                fitted += known.data[np.uint32(t)] * coefficients[j, np.uint32(known.indices[np.uint32(t)])]
+            total += weights[j] * data[k] * (data[k] - 2 * fitted)
+        for t in terms:
+            for u in terms:
+                total += known.data[t] * gram[known.indices[t], known.indices[u]] * known.data[u]
+        sums[i] = total
+
+
+def residual_squares(
+    matrix: sparse.csr_array,
+    known: sparse.csr_array,
+    coefficients: np.ndarray,
+    weights: np.ndarray | float,
+    gram: np.ndarray,
+) -> np.ndarray:
+    """(matrix - known @ coefficients) ** 2 @ weights. `gram` is the coefficients' under those weights."""
+    sums, weights = np.empty(matrix.shape[0]), np.full(matrix.shape[1], weights, float)
+    _residual_squares(
+        Rows.of(matrix), Rows.of(known), np.ascontiguousarray(coefficients.T), weights, gram, sums
+    )
+    return sums

@@ -72,6 +72,13 @@ def log(x: float) -> float:
 
 
 @scalar
+def log1p(x: float) -> float:
+    """log(1 + x) for x from 0 up. The second term makes good the rounding of the sum."""
+    total = ONE + x
+    return log(total) + (x - (total - ONE)) / total
+
+
+@scalar
 def rough_exp(x: float) -> float:
     """exp(x) to 3%, for starting values."""
     return _as_float(i32((clip(x, f32(-40), f32(40)) * _LOG2E + f32(126.957)) * _MANTISSA))

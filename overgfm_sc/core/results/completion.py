@@ -1,8 +1,8 @@
-"""Parameters for the features that a view did not fit, from the rulers' regressions on the final factors.
+"""Parameters for the features that a view did not fit, from their regressions on the final factors.
 
-A Gaussian view takes its own ruler's, shrunk. A count view follows the linear ruler: its fitted means at
-a few hundred telling cells are put on the view's link scale and regressed there. So the cost never grows
-as cells x features.
+A Gaussian view takes its own regression, shrunk. A count view follows the one on the linear scale: its fitted
+means at a few hundred landmark cells are put on the view's link scale, and regressed there. So the cost never
+grows as cells x features.
 """
 
 from functools import partial
@@ -10,44 +10,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import constants
-from ..data.design import Design, known_columns
 from ..data.problem import Problem
 from ..data.views import View
 from ..execution.threads import Pool
+from ..likelihood.binomial import BERNOULLI_DISPERSION
+from ..likelihood.parameters import MAX_DISPERSION, MIN_DISPERSION
+from ..likelihood.poisson import MAX_LOG_RATE
+from ..likelihood.tile_walk import TILE_WIDTH
+from ..linear.baseline import NOISE_FLOOR
+from ..linear.landmarks import LEAST_FOLD, Landmarks
 from ..linear.regression import Regression
 
 
 class Columns(NamedTuple):
-    """One view's parameters in the solver's basis, a row per feature. Intercepts are for uncentred data."""
+    """One view's parameters, a row for each feature. Intercepts are for uncentred data."""
 
     loadings: np.ndarray
     intercepts: np.ndarray
     slopes: np.ndarray
     effects: np.ndarray
     dispersions: np.ndarray
-
-
-class Landmarks(NamedTuple):
-    """A sample that favours unusual cells, so that small types and batches are in it."""
-
-    cells: np.ndarray
-    #: Cells x [factors, 1, design], before batches were aligned.
-    predictors: np.ndarray
-    #: How many cells each stands for.
+    #: The mean curvature over the cells that have the view; zero where the feature is constant.
+    curvature: np.ndarray
+    #: Zero where the parameters come from a regression.
     weights: np.ndarray
-
-
-def draw_landmarks(factors: np.ndarray, design: Design | None, seed: int) -> Landmarks:
-    known = known_columns(len(factors), None if design is None else design.matrix)
-    squares = known.power(2)
-    leverage = squares @ (1 / np.maximum(squares.sum(axis=0), 1e-30))
-    leverage += np.einsum(
-        "ik,ik,k->i", factors, factors, 1 / (np.einsum("ik,ik->k", factors, factors) + 1e-30)
-    )
-    chance = np.minimum(constants.LANDMARKS_PER_TERM * leverage + constants.LANDMARKS / len(factors), 1)
-    cells = np.flatnonzero(np.random.default_rng(seed).random(len(chance)) < chance)
-    return Landmarks(cells, np.hstack([factors[cells], known[cells].toarray()]), 1 / chance[cells])
 
 
 def _shrunk(regression: Regression, unit: np.ndarray, varies: np.ndarray) -> np.ndarray:
@@ -65,20 +51,22 @@ def _linear_columns(regression: Regression, unit: np.ndarray, varies: np.ndarray
     base, white = regression.baseline, _shrunk(regression, unit, varies)
     loadings = white @ regression.whitening.T
     known = base.coefficients - regression.explained @ loadings.T
-    left = np.maximum(base.residual_variance - np.square(white).sum(axis=1), 0)
-    return Columns(loadings, known[0], known[1], known[2:].T * varies[:, None], left)
+    left = base.residual_variance - np.square(white).sum(axis=1)
+    left = np.where(varies, np.maximum(left, NOISE_FLOOR * base.variance), MIN_DISPERSION)
+    return Columns(loadings, known[0], known[1], known[2:].T * varies[:, None], left, varies / left, 0 * left)
 
 
-def gaussian_columns(problem: Problem, ruler: int, regression: Regression) -> Columns:
-    view, base = problem.rulers[ruler], regression.baseline
-    varies = problem.varies(view)
-    found = _linear_columns(regression, np.sqrt(base.residual_variance), varies)
-    assert view.dispersion is not None
-    return found._replace(
-        intercepts=problem.ruler_centring.part(slice(ruler, ruler + 1)).as_given(
-            found.intercepts, found.slopes
-        ),
-        dispersions=np.where(varies, view.dispersion, constants.MIN_DISPERSION),
+def gaussian_columns(problem: Problem, regression: Regression) -> Columns:
+    """For the problem's one view."""
+    unit, varies = np.sqrt(regression.baseline.residual_variance), problem.varies(problem.views[0])
+    found = _linear_columns(regression, unit, varies)
+    return found._replace(intercepts=problem.centring.as_given(found.intercepts, found.slopes))
+
+
+def excess_variance(linear: View, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Of count / size factor, beyond the mean / size factor that Poisson noise gives."""
+    return variance - mean * (
+        1 if linear.size is None else np.average(1 / linear.size, weights=linear.cell_weight)
     )
 
 
@@ -94,52 +82,55 @@ class LogRates(NamedTuple):
 
 
 def log_rates(
-    problem: Problem, view: View, regression: Regression, landmarks: Landmarks, wanted: np.ndarray, pool: Pool
+    problem: Problem,
+    view: View,
+    regression: Regression,
+    factors: np.ndarray,
+    wanted: np.ndarray,
+    seed: int,
+    pool: Pool,
 ) -> LogRates:
-    """From the linear ruler, for a count view that is not centred. Only the `wanted` rows are filled."""
-    base, q, found = regression.baseline, len(regression.whitening), problem.scans[view.source]
-    varies, mean = found.low < found.high, np.maximum(base.mean, 1e-30)
-    linear = _linear_columns(regression, base.mean, varies)
+    """From the regression of `view`, the linear scale. Only the `wanted` rows are filled."""
+    base, q, varies = regression.baseline, factors.shape[1], problem.varies(view)
+    mean, linear = np.maximum(base.mean, 1e-30), _linear_columns(regression, base.mean, varies)
     relative = np.column_stack([linear.loadings, linear.intercepts, linear.effects]) / mean[:, None]
-    present = np.zeros(problem.n_cells, bool)
-    present[problem.sources[view.source].locate(0, problem.n_cells)[0]] = True
-    size = np.ones(problem.n_cells) if view.offset is None else np.exp(view.offset)
+    present = problem.sources[view.source].present
+    size = np.ones(problem.n_cells) if view.size is None else view.size
 
-    u = landmarks.predictors
-    solver = np.linalg.solve(u.T @ u + 1e-6 * np.diag(np.diag(u.T @ u) + 1e-20), u.T).astype(np.float32)
-    mass = landmarks.weights * (present[landmarks.cells] + 1e-9)
-    mass, u = (
-        (mass * size[landmarks.cells] / (mass @ size[landmarks.cells])).astype(np.float32),
-        u.astype(np.float32),
-    )
+    cells, chance, u, solver = Landmarks.of(factors, problem.design, seed)
+    mass = (present[cells] + 1e-9) * size[cells] / chance
+    mass = (mass / mass.sum()).astype(np.float32)
     fitted = np.zeros_like(relative)
 
     def on_log_scale(rows: np.ndarray) -> None:
-        logs = np.log(np.maximum(relative[rows].astype(np.float32) @ u.T, constants.LEAST_FOLD)) @ solver.T
-        logs *= varies[rows, None]
-        logs[:, q] -= np.log(np.exp(np.minimum(logs @ u.T, 30)) @ mass)
+        logs = np.log(np.maximum(relative[rows].astype(np.float32) @ u, LEAST_FOLD)) @ solver
+        logs[:, q] -= np.log(np.exp(np.minimum(logs @ u, MAX_LOG_RATE)) @ mass)
         fitted[rows] = logs
 
-    tiles = np.array_split(np.flatnonzero(wanted), 1 + int(wanted.sum()) // constants.TILE_WIDTH)
+    tiles = np.array_split(np.flatnonzero(wanted & varies), 1 + int(np.sum(wanted & varies)) // TILE_WIDTH)
     list(pool.in_order(partial(on_log_scale, rows) for rows in tiles))
-    excess = np.log1p(np.maximum(linear.dispersions - regression.counting, 0) / mean**2)
+    excess = np.log1p(np.maximum(excess_variance(view, base.mean, linear.dispersions), 0) / mean**2)
     return LogRates(fitted, excess, float(size[present].mean()) if present.any() else 1)
 
 
-def count_columns(problem: Problem, view: View, rates: LogRates, q: int) -> Columns:
-    """For a Poisson or Bernoulli view."""
+def count_columns(problem: Problem, rates: LogRates, q: int) -> Columns:
+    """For the problem's one view, which is Poisson or Bernoulli."""
+    (view,) = problem.views
     found, varies, is_poisson = problem.scans[view.source], problem.varies(view), view.family == "poisson"
-    # The rate at size 1 that gives the feature's total, or its share of zeros.
+    # The rate at size 1 that gives the feature's total, or its share of zeros. Half a count keeps it finite.
     n = max(found.n_present, 1)
-    share = np.clip(found.nonzero, 0.1, n - 0.1) / n
-    rate = (np.maximum(found.sums, 0.1) / n if is_poisson else -np.log1p(-share)) / rates.size
+    share = np.clip(found.nonzero, 0.5, n - 0.5) / n
+    rate = (np.where(found.sums > 0, found.sums, 0.5) / n if is_poisson else -np.log1p(-share)) / rates.size
     fitted = rates.coefficients * varies[:, None]
     if is_poisson:
-        dispersions = np.clip(rates.excess, constants.MIN_DISPERSION, constants.MAX_DISPERSION)
+        dispersions = np.clip(rates.excess, MIN_DISPERSION, MAX_DISPERSION)
         fitted[:, q] += np.log(rate) - dispersions / 2
     else:  # logit p = log(exp(rate) - 1), to first order in log rate
-        dispersions = np.full(len(rate), constants.BERNOULLI_DISPERSION)
+        dispersions = np.full(len(rate), BERNOULLI_DISPERSION)
         fitted *= (rate / -np.expm1(-rate))[:, None]
         fitted[:, q] += rate + np.log(-np.expm1(-rate))
-    dispersions[~varies] = constants.MIN_DISPERSION
-    return Columns(fitted[:, :q], fitted[:, q], np.ones(len(rate)), fitted[:, q + 1 :], dispersions)
+    dispersions[~varies] = MIN_DISPERSION
+    mean = found.sums / n
+    curvature = varies * (mean / (1 + dispersions * mean) if is_poisson else share * (1 - share))
+    loadings, effects = fitted[:, :q], fitted[:, q + 1 :]
+    return Columns(loadings, fitted[:, q], np.ones(len(rate)), effects, dispersions, curvature, 0 * rate)

@@ -16,9 +16,22 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
-from .. import constants
-from .axes import Basis, covariance_of
+from ..likelihood.parameters import MIN_DISPERSION
+from ..likelihood.poisson import MAX_LOG_RATE
+from ..linear.axes import LEAST_SCALE, Basis, covariance_of
+from ..linear.noise import noise_edge
+from .rank import EDGE_MARGIN
+
+#: The rotation is learnt from about this many cells, and as many features.
+PROGRAM_ROWS = 20_000
+#: It stops after so many steps, or when none of its entries moves by more.
+PROGRAM_STEPS, PROGRAM_TOLERANCE = 1000, 2e-5
+#: A further program must move this share of an axis from below zero to above. A duplicate moves nothing.
+PROGRAM_GAIN = 0.02
+#: Noise lies half above zero. A program needs this share there, or to rise so far above the noise's edge.
+ONE_SIDED, CLEAR_OF_NOISE = 0.6, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +57,24 @@ class Features(NamedTuple):
     noise: np.ndarray
 
     def over_noise(self, axes: np.ndarray, n_cells: int) -> np.ndarray:
-        """The variance that each white axis explains, over the edge of `linear/signal.py`."""
+        """The variance that each white axis explains, over the edge of `linear/noise.py`."""
         squares = np.square(self.loadings @ axes)
         variance = squares.sum(axis=0) + 1e-300
-        edge = (np.sqrt(self.noise @ squares / variance) + np.sqrt(self.noise.sum() / n_cells)) ** 2
-        return variance / (edge + 1e-300)
+        edge = noise_edge(self.noise @ squares / variance, self.noise.sum() / n_cells)
+        return variance / edge
+
+
+def against_noise(
+    name: str, loadings: np.ndarray, intercepts: np.ndarray, dispersions: np.ndarray, weights: np.ndarray
+) -> Features:
+    """The fitted features of a named view. A count's precision is taken at its typical mean."""
+    precision = 1 / np.maximum(dispersions, MIN_DISPERSION)
+    if name == "counts":
+        precision = 1 / (np.exp(np.minimum(-intercepts - dispersions / 2, MAX_LOG_RATE)) + dispersions)
+    elif name == "binary":
+        precision = expit(intercepts) * expit(-intercepts)
+    used = (weights > 0) & loadings.any(axis=1)
+    return Features(loadings[used] * np.sqrt(precision * weights)[used, None], weights[used])
 
 
 def _polar(matrix: np.ndarray) -> np.ndarray:
@@ -65,19 +91,19 @@ def _signal_axes(
     if least_signal is not None:  # the embedding's own test
         above = np.flatnonzero(variances >= least_signal)[::-1]
         return patterns[:, above], np.sqrt(variances[above])
-    patterns = patterns[:, variances > (constants.LEAST_SCALE**2) * variances.max()]
+    patterns = patterns[:, variances > (LEAST_SCALE**2) * variances.max()]
     _, scales, turn = np.linalg.svd(np.vstack([own.loadings for own in features]) @ patterns, False)
     patterns = patterns @ turn.T
-    is_above = np.max([own.over_noise(patterns, n_cells) for own in features], axis=0) > constants.EDGE_MARGIN
+    is_above = np.max([own.over_noise(patterns, n_cells) for own in features], axis=0) > EDGE_MARGIN
     return patterns[:, is_above], scales[is_above]
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:
     """Rows drawn by their squared length, and scaled so that sums of squares keep their means."""
     squares = np.einsum("ik,ik->i", rows, rows, dtype=float)
-    if len(rows) <= constants.PROGRAM_ROWS:
+    if len(rows) <= PROGRAM_ROWS:
         return rows.astype(np.float32)
-    chance = np.minimum(constants.PROGRAM_ROWS * squares / squares.sum(), 1)
+    chance = np.minimum(PROGRAM_ROWS * squares / squares.sum(), 1)
     drawn = np.random.default_rng(0).random(len(rows)) < chance
     return (rows[drawn] / np.sqrt(chance[drawn, None])).astype(np.float32)
 
@@ -88,9 +114,9 @@ def _climb(rows: np.ndarray, frame: np.ndarray, slope: Callable[[np.ndarray], np
     The frame nearest to the gradient is never worse. Nesterov's momentum restarts when a step turns back.
     """
     ahead, run = frame, 0
-    for _ in range(constants.PROGRAM_STEPS):
+    for _ in range(PROGRAM_STEPS):
         reached = _polar((rows.T @ slope(rows @ ahead.astype(np.float32))).astype(float))
-        if np.abs(reached - ahead).max() < constants.PROGRAM_TOLERANCE:
+        if np.abs(reached - ahead).max() < PROGRAM_TOLERANCE:
             return reached
         run = run + 1 if np.vdot(reached - ahead, reached - frame) > 0 else 0
         ahead, frame = _polar(reached + run / (run + 3) * (reached - frame)), reached
@@ -115,7 +141,7 @@ def _frame(cells: np.ndarray, features: np.ndarray, scales: np.ndarray) -> tuple
     frame = _climb(rows, start, _above_zero)
     rest = -frame.sum(axis=1) / np.sqrt(len(frame))
     wider = _climb(rows, _polar(np.column_stack([frame, rest])), _above_zero)
-    if _positive(rows, wider).sum() > _positive(rows, frame).sum() + constants.PROGRAM_GAIN:
+    if _positive(rows, wider).sum() > _positive(rows, frame).sum() + PROGRAM_GAIN:
         frame = wider
     return frame, _positive(rows, frame) / np.square(rows @ frame).sum(axis=0)
 
@@ -139,5 +165,5 @@ def find_programs(factors: np.ndarray, features: list[Features], least_signal: f
     found = Programs(centre, whitening @ mixing / spread, patterns @ unmixing * spread)
     axes = patterns @ (frame / np.linalg.norm(frame, axis=0))
     strength = np.max([own.over_noise(axes, n_cells) for own in features], axis=0)
-    kept = np.flatnonzero((one_sided > constants.ONE_SIDED) | (strength > constants.CLEAR_OF_NOISE))
+    kept = np.flatnonzero((one_sided > ONE_SIDED) | (strength > CLEAR_OF_NOISE))
     return found.take(kept[np.argsort(-spread[kept], kind="stable")])

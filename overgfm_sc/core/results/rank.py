@@ -1,11 +1,44 @@
 """Rules for the number of factors."""
 
+from typing import Literal
+
 import numpy as np
 
-from .. import constants
+from ..._errors import InputError
+from ..data.arguments import is_count
 from ..data.problem import Problem
+from ..linear.axes import principal_axes
+from ..linear.noise import noise_edge
+from ..solvers.settings import DEFAULT_COMPS, Settings
 from ..solvers.solution import Solution
-from .axes import principal_axes
+
+NComps = int | Literal["svr", "auto"] | None
+#: The size of the trial fit behind each rule. The first is the paper's.
+TRIAL_COMPS = {"svr": 15, "auto": 50}
+#: A fit's unshrunk loadings overshoot the noise edge by a few percent, with a few hundred cells and features.
+EDGE_MARGIN = 1.1
+#: With fewer features, the edge of a source's own noise is too uncertain to judge it alone.
+MIN_WIDTH_ALONE = 500
+
+
+def require_n_comps(n_comps: NComps) -> None:
+    if not (n_comps is None or is_count(n_comps) or (isinstance(n_comps, str) and n_comps in TRIAL_COMPS)):
+        raise InputError(f"`n_comps` is {n_comps!r}. Pass a positive integer, 'auto', 'svr' or None.")
+
+
+def n_comps_to_try(n_comps: NComps, problem: Problem, settings: Settings) -> int:
+    """The number of factors, or for a rule that of its trial."""
+    most = problem.max_comps()
+    if is_count(n_comps):
+        if n_comps > most:
+            raise InputError(
+                f"`n_comps` is {n_comps}, but {problem.n_cells:,} cells and the features that vary among "
+                f"them carry at most {most} factors. Lower it, or leave it at None."
+            )
+        return int(n_comps)
+    wanted = (settings.max_comps or TRIAL_COMPS[n_comps]) if isinstance(n_comps, str) else DEFAULT_COMPS
+    # As many factors as features would fit the data exactly, and leave no noise to measure.
+    return max(1, min(wanted, most - 1))
 
 
 def _unshrunk_loadings(solution: Solution) -> np.ndarray:
@@ -29,8 +62,12 @@ def singular_value_ratios(solution: Solution) -> np.ndarray:
     return singular[:-1] / singular[1:]
 
 
+def rank_by_ratios(ratios: np.ndarray) -> int:
+    return int(ratios.argmax()) + 1 if len(ratios) else 1
+
+
 def count_above_noise(solution: Solution, problem: Problem) -> int:
-    """How many factors are stronger than the best that a fit to pure noise would find.
+    """For views that are fitted as given: how many factors are stronger than noise would give.
 
     Weighted by their curvature, a feature's residuals have unit variance. The unshrunk loadings of a
     fit to noise then have squared singular values up to the Marchenko-Pastur edge (1 + sqrt(p / n))^2.
@@ -41,9 +78,7 @@ def count_above_noise(solution: Solution, problem: Problem) -> int:
     alone = [used[(span.start <= used) & (used < span.stop)] for span in problem.spans]
 
     def count(rows: np.ndarray) -> int:
-        edge = (1 + np.sqrt(len(rows) / problem.n_cells)) ** 2
-        return int(
-            (principal_axes(solution.factors, loadings[rows])[1] ** 2 > constants.EDGE_MARGIN * edge).sum()
-        )
+        edge = noise_edge(1, len(rows) / problem.n_cells)
+        return int((principal_axes(solution.factors, loadings[rows])[1] ** 2 > EDGE_MARGIN * edge).sum())
 
-    return max(1, count(used), *(count(rows) for rows in alone if len(rows) >= constants.MIN_WIDTH_ALONE))
+    return max(1, count(used), *(count(rows) for rows in alone if len(rows) >= MIN_WIDTH_ALONE))

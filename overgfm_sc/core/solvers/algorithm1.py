@@ -1,7 +1,6 @@
 """Algorithm 1 of the paper, with the R package's start and defaults."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +8,21 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, svds
 
 from ..._errors import InputError
-from .. import constants
-from ..data.memory_limit import available_bytes
+from ..data.memory_limit import available_bytes, in_gigabytes
 from ..data.problem import Problem
 from ..execution.cells import Cells
 from ..execution.chunks import Chunk, Table
-from ..execution.threads import Pool
-from ..likelihood.parameters import Parameters
-from ..numerics.sparse_products import Rows, with_values
+from ..likelihood.parameters import MIN_DISPERSION, Parameters
+from ..likelihood.tile_estep import MAX_COUNT
+from ..linear.axes import with_full_rank
+from ..numerics.sparse_rows import Rows, with_values
 from .algorithm1_kernels import expect, residual_moments
 from .ascent import require_finite
 from .settings import Settings
 from .solution import Solution
+
+#: The R package's defaults.
+PAPER_MAX_ITER, PAPER_TOL = 29, 1e-5
 
 
 def require_feasible(problem: Problem) -> None:
@@ -38,7 +40,7 @@ def require_feasible(problem: Problem) -> None:
     if needed > (available := available_bytes()):
         raise InputError(
             f'method="paper" stores a number for each of {problem.n_cells:,} cells x {n_features:,} features '
-            f"and needs about {needed / 1e9:.1f} GB, but {available / 1e9:.1f} GB of memory is available. "
+            f"and needs about {in_gigabytes(needed)}, but {in_gigabytes(available)} of memory is available. "
             "Use the default method, which stores none, or fewer cells or features."
         )
 
@@ -124,14 +126,10 @@ def _expect(
         if table.view.family != "gaussian":
             trials = np.empty(0, np.float32) if table.view.trials is None else table.view.trials
             # The mode for a huge count is its log, where tau starts, so it is held there.
-            huge = (
-                np.flatnonzero(x.data > constants.MAX_COUNT)
-                if table.view.trials is None
-                else np.empty(0, int)
-            )
+            huge = np.flatnonzero(x.data > MAX_COUNT) if table.view.trials is None else np.empty(0, int)
             held = np.searchsorted(x.indptr, huge, side="right") - 1, x.indices[huge]
-            data = np.minimum(x.data, constants.MAX_COUNT).astype(np.float32) if len(huge) else x.data
-            tau[held] = np.log(constants.MAX_COUNT)
+            data = np.minimum(x.data, MAX_COUNT).astype(np.float32) if len(huge) else x.data
+            tau[held] = np.log(MAX_COUNT)
             counts = Rows(x.indptr, x.indices, data.astype(np.float32, copy=False))
             expect(counts, tau, predictors, own_linear, own_lam, trials, sums)
             tau[held] = np.log(x.data[huge])
@@ -167,20 +165,17 @@ def _drop_tau(_: Chunk, state: _State) -> tuple[np.ndarray, None]:
     return state.factors, None
 
 
-def fit_paper(problem: Problem, q: int, settings: Settings, pool: Pool) -> Solution:
-    cells = Cells(replace(problem, rulers=()), pool)
-    n, spans = problem.n_cells, problem.spans
+def fit_paper(cells: Cells, q: int, settings: Settings) -> Solution:
+    problem, n, spans = cells.problem, cells.n_cells, cells.problem.spans
     at = Parameters.blank(problem, q)
 
     def by_view(rows: np.ndarray) -> list[np.ndarray]:
         return [np.ascontiguousarray(rows[span], np.float32) for span in spans]
 
     moments = cells.run(_adopt, _svd_start(cells, problem, at), by_view(at.linear))
-    lam = np.maximum(moments[1] / n, constants.MIN_DISPERSION)
-    max_iter, tol = (
-        settings.max_iter or constants.PAPER_MAX_ITER,
-        constants.PAPER_TOL if settings.tol is None else settings.tol,
-    )
+    lam = np.maximum(moments[1] / n, MIN_DISPERSION)
+    max_iter = settings.max_iter or PAPER_MAX_ITER
+    tol = PAPER_TOL if settings.tol is None else settings.tol
     objective: list[float] = []
     converged = False
     while len(objective) < max_iter and not converged:
@@ -196,15 +191,14 @@ def fit_paper(problem: Problem, q: int, settings: Settings, pool: Pool) -> Solut
         variances, likelihood = np.hstack([share.sums for share in shares])
         at.intercepts[:] += shift
         spread = squares - shift**2 + variances / n
-        lam = np.maximum(spread, constants.MIN_DISPERSION)
+        lam = np.maximum(spread, MIN_DISPERSION)
 
         objective.append(float(at.weight @ (likelihood - n * (spread / lam + np.log(lam)) / 2)))
         require_finite(objective)
         converged = len(objective) > 1 and abs(objective[-1] - objective[-2]) < tol * abs(objective[-2])
-        pool.progress.tick()
 
     at.low[:] = at.high[:] = lam
     # 1 / lambda - sigma^2 / lambda^2 is the curvature in z of a count's marginal likelihood.
     curvature = np.maximum(1 - variances / n / lam, 1e-6) / lam
     cells.run(_drop_tau)
-    return Solution(cells.factors, at, np.full(q, 1e-3), curvature, objective, converged)
+    return Solution(with_full_rank(cells.factors), at, np.full(q, 1e-3), curvature, objective, converged)

@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from .. import constants
+from ..likelihood.tile_walk import TILE_ROWS, TILE_WIDTH
 from ..numerics.jit import inner, kernel, scalar
-from ..numerics.sparse_products import Rows
+from ..numerics.sparse_rows import Rows
 from ..numerics.vecmath import HALF, ONE, ZERO, exp, log
+
+#: A Taylor step from far below the mode lands far above it, where exp overflows.
+PAPER_MAX_RISE = np.float32(8)
 
 
 @scalar
@@ -21,7 +24,7 @@ def _poisson_row(tau: np.ndarray, z: np.ndarray, lam: np.ndarray, sums: np.ndarr
     for j in range(len(z)):
         u = lam[j] * exp(tau[j])
         step = (z[j] - tau[j] - u) / (ONE + u)
-        tau[j] += constants.PAPER_MAX_RISE if step > constants.PAPER_MAX_RISE else step
+        tau[j] += PAPER_MAX_RISE if step > PAPER_MAX_RISE else step
     for j in range(len(z)):
         z[j] = lam[j] / (ONE + lam[j] * exp(tau[j]))
     for j in range(len(z)):
@@ -63,11 +66,11 @@ def expect(
     """
     indptr, indices, data = counts
     cursor = indptr.copy()
-    for first in range(0, len(linear), constants.TILE_WIDTH):
-        last = min(first + constants.TILE_WIDTH, len(linear))
+    for first in range(0, len(linear), TILE_WIDTH):
+        last = min(first + TILE_WIDTH, len(linear))
         own_lam, own_trials = lam[first:last], trials[first:last]
-        for top in range(0, len(tau), constants.TILE_ROWS):
-            tile = np.dot(predictors[top : top + constants.TILE_ROWS], linear[first:last].T)
+        for top in range(0, len(tau), TILE_ROWS):
+            tile = np.dot(predictors[top : top + TILE_ROWS], linear[first:last].T)
             tile_sums = np.zeros((2, last - first), np.float32)
             for i in range(top, top + len(tile)):
                 z, end = tile[i - top], cursor[i]
@@ -89,10 +92,10 @@ def expect(
 @kernel
 def residual_moments(tau: np.ndarray, predictors: np.ndarray, linear: np.ndarray, sums: np.ndarray) -> None:
     """Add each feature's sum of tau - z to sums[0], and of its square to sums[1]."""
-    for first in range(0, len(linear), constants.TILE_WIDTH):
-        last = min(first + constants.TILE_WIDTH, len(linear))
-        for top in range(0, len(tau), constants.TILE_ROWS):
-            tile = np.dot(predictors[top : top + constants.TILE_ROWS], linear[first:last].T)
+    for first in range(0, len(linear), TILE_WIDTH):
+        last = min(first + TILE_WIDTH, len(linear))
+        for top in range(0, len(tau), TILE_ROWS):
+            tile = np.dot(predictors[top : top + TILE_ROWS], linear[first:last].T)
             total, squares = np.zeros(last - first, np.float32), np.zeros(last - first, np.float32)
             for i in range(len(tile)):
                 row = tau[top + i, first:last]

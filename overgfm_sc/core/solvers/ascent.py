@@ -1,21 +1,32 @@
 """Maximise the penalised bound over the cells' factors and the free parameters, together."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._errors import FitError
-from .. import constants
 from ..execution.cells import Cells, add
 from ..execution.chunks import Chunk
 from ..likelihood.parameters import Parameters
 from ..likelihood.sums import FeatureSums, Share
 from ..likelihood.sweep import Sweep
-from ..numerics.lbfgs import Direction, Preconditioner, Products, Track, choose_direction
-from .placement import Placer
+from ..numerics.lbfgs import (
+    Direction,
+    Preconditioner,
+    Products,
+    Track,
+    choose_direction,
+    line_search,
+    memory_for,
+)
+from .placement import CURVATURE_PERIOD, PLACEMENT_TOL, Placer
 from .preconditioners import Centred, Diagonal
 from .priors import Prior
+
+#: The defaults of `og.fit`. The tolerance is in nats for each factor value and loading.
+MAX_ITER, TOL = 300, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +44,7 @@ class _Visit:
 
     sweep: Sweep
     precision: np.ndarray
+    moves_cells: bool
 
 
 def require_finite(objective: list[float], derivatives: np.ndarray | float = 0.0) -> None:
@@ -58,10 +70,10 @@ class _Score(NamedTuple):
 
 
 def _measure(chunk: Chunk, factors: np.ndarray, visit: _Visit, earlier: Track | None) -> tuple[Track, _Score]:
-    gradient, curvature, shares = visit.sweep.over(chunk, factors)
+    gradient, curvature, shares = visit.sweep.over(chunk.tables(), factors)
     pull = factors * visit.precision
     if earlier is None or visit.sweep.curvature:
-        precondition: Preconditioner = Diagonal(1 / (curvature + visit.precision))
+        precondition: Preconditioner = Diagonal(visit.moves_cells / (curvature + visit.precision))
     else:
         precondition = earlier.precondition
     penalty = float(np.sum(pull * factors, dtype=float)) / 2
@@ -89,13 +101,13 @@ def _end(_: Chunk, climb: _Climb) -> tuple[np.ndarray, None]:
     return climb.accepted.point, None
 
 
-def _settle(chunk: Chunk, climb: _Climb, placer: Placer) -> tuple[np.ndarray, None]:
-    """Cells that are nearly at their top take one more step. The few that are not are placed."""
+def _place(chunk: Chunk, climb: _Climb, placer: Placer) -> tuple[np.ndarray, None]:
+    """Cells that are nearly at their maximum take one more step. The few that are not are placed."""
     track = climb.accepted
     step = track.precondition(track.gradient)
     factors, far = track.point + step, placer.is_far(track.gradient, step)
     if far.any():
-        factors[far] = placer.place(chunk.take(far), track.point[far])
+        factors[far] = placer.place(chunk, far, track.point[far])
     return factors, None
 
 
@@ -121,7 +133,7 @@ class _Features:
             curvature = at.like(curvature.matrix * at.weight[:, None] + self._prior.precision)
             self._newton = Centred.of(curvature, first[:, : at.n_comps] * at.weight[:, None], self._free)
         assert self._newton is not None
-        return Track(at.matrix, gradient.matrix, self._newton.restrained(gradient, self._prior.units))
+        return Track(at.matrix, gradient.matrix, self._newton.damped(gradient, self._prior.units))
 
 
 def maximise(
@@ -132,26 +144,32 @@ def maximise(
     free: np.ndarray,
     max_iter: int,
     tol: float,
-    settle: bool = False,
+    moves_cells: bool = True,
+    place: bool = False,
 ) -> Ascent:
     """Climb until an iteration gains, and the next promises, under `tol` per loading and factor.
 
     Each chunk's state is its factors, before and after. `free` masks the parameters that move.
-    A step is taken only if it raises the objective. `settle` ends with each cell at its own top.
+    A step is taken only if it raises the objective. `place` ends with each cell at its own maximum.
     """
     features = _Features(prior, free)
     enough = tol * (cells.n_cells + int(free.any(axis=1).sum())) * parameters.n_comps
-    size = cells.n_cells * parameters.n_comps + free.size
-    memory = int(np.clip(constants.LBFGS_BUDGET // size, 1, constants.LBFGS_MEMORY))
+    memory = memory_for(cells.n_cells * parameters.n_comps + free.size)
 
     def evaluate(
         at: Parameters, step: tuple[Direction, float] | None, curvature: bool
     ) -> tuple[float, FeatureSums]:
-        visit = _Visit(Sweep.at(at, features=True, curvature=curvature), prior.cell_precision)
+        visit = _Visit(Sweep.at(at, features=True, curvature=curvature), prior.cell_precision, moves_cells)
         penalty, shares = cells.run(_begin, visit) if step is None else cells.run(_try, visit, *step)
-        cells.pool.progress.tick()
         totals = visit.sweep.totals(shares)
         return float(at.weight @ totals.bound) - penalty - prior.penalty(at), totals
+
+    def attempt(
+        track: Track, curvature: bool, direction: Direction, length: float
+    ) -> tuple[float, tuple[Parameters, FeatureSums]]:
+        at = replace(parameters, matrix=track.moved(direction, length))
+        value, totals = evaluate(at, (direction, length), curvature)
+        return value, (at, totals)
 
     value, totals = evaluate(parameters, None, True)
     objective, track, converged = [value], None, False
@@ -160,35 +178,23 @@ def maximise(
         track = trial if track is None else track.advance(trial, memory)
         products = add(cells.run(_accept, memory), track.products())
         require_finite(objective, products.preconditioned)
-        direction = choose_direction(*products)
         gain = objective[-1] - objective[-2] if len(objective) > 1 else np.inf
-        converged = bool(max(gain, direction.slope / 2) < enough)
+        converged = bool(max(gain, choose_direction(*products).slope / 2) < enough)
         if converged or len(objective) > max_iter:
             break
 
-        length = constants.FIRST_LENGTH if len(objective) == 1 else 1.0
-        curvature = len(objective) % constants.CURVATURE_PERIOD == 0
-        for attempt in range(constants.MAX_TRIALS):
-            at = replace(parameters, matrix=track.moved(direction, length))
-            value, new_totals = evaluate(at, (direction, length), curvature)
-            promised = length * direction.slope
-            if value > objective[-1] + constants.SUFFICIENT_GAIN * max(promised, 0):
-                break
-            if attempt == 2:  # the history misleads
-                direction, length = choose_direction(*products, plain=True), 0.25
-            else:  # the top of the parabola through both values and the slope
-                shortfall = promised - (value - objective[-1])
-                length *= float(np.clip(promised / (2 * shortfall), 0.1, 0.5)) if shortfall > 0 else 0.1
-            if attempt >= 2 and length * direction.slope < 1e-3 * enough:
-                break
+        # Cells and features each take a Newton step that would suffice alone, so the first is halved.
+        step = partial(attempt, track, len(objective) % CURVATURE_PERIOD == 0)
+        length = 0.5 if moves_cells and len(objective) == 1 else 1
+        value, reached = line_search(step, objective[-1], products, length, enough)
         if not value > objective[-1]:
             converged = True  # no gain is left that float32 can resolve
             break
-        parameters, totals = at, new_totals
+        parameters, totals = reached
         objective.append(value)
 
-    if settle:
-        cells.run(_settle, Placer.of(parameters, prior.cell_precision, constants.PLACEMENT_TOL))
+    if place:
+        cells.run(_place, Placer.of(parameters, prior.cell_precision, PLACEMENT_TOL))
     else:
         cells.run(_end)
     return Ascent(parameters, objective, converged, totals)

@@ -14,13 +14,21 @@ import numpy as np
 from scipy import linalg
 
 from ..._errors import FitError
-from .. import constants
 from ..data.problem import Problem
-from ..execution.chunks import Chunk
+from ..execution.chunks import Chunk, Table
 from ..execution.passes import over_cells
 from ..execution.threads import Pool
 from ..likelihood.parameters import Parameters
 from ..likelihood.sweep import Sweep
+from ..numerics.lbfgs import MEMORY
+
+#: A cell is placed when its next step promises less than this for each factor. That step is still taken.
+#: A projection, which has no fit before it to pay for, goes on to the second number.
+PLACEMENT_TOL, PROJECTION_TOL, PLACEMENT_MAX_ITER = 3e-2, 1e-5, 100
+#: Wolfe's condition: a step is kept if the slope at its end is above minus this share of that at its start.
+OVERSHOOT = 0.8
+#: Curvatures cost two more products and change slowly, so they are renewed only this often.
+CURVATURE_PERIOD = 5
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -48,7 +56,7 @@ class _Quadratic(NamedTuple):
     def curvature(self) -> np.ndarray:
         return self.precision + self.weights @ np.einsum("vkk->vk", self.grams)
 
-    def top(self) -> np.ndarray:
+    def maximum(self) -> np.ndarray:
         """Exact if a cell has one weight in all views."""
         sizes = np.einsum("vkk->v", self.grams) + 1e-30
         values, axes = linalg.eigh(self.grams.sum(axis=0), np.diag(self.precision), check_finite=False)
@@ -87,22 +95,21 @@ class Placer:
     def of(cls, at: Parameters, precision: np.ndarray, tol: float) -> Self:
         return cls(Sweep.at(at, features=False, curvature=False), at.gaussian, precision, tol)
 
-    def _quadratic(self, chunk: Chunk) -> _Quadratic:
-        n_cells = len(chunk.index)
+    def _quadratic(self, tables: Sequence[Table], n_cells: int) -> _Quadratic:
         q, own = len(self.precision), [v for v, gaussian in enumerate(self.gaussian) if gaussian]
         pull, weights = np.zeros((n_cells, q), np.float32), np.zeros((n_cells, len(own)), np.float32)
         grams = np.array([self.sweep.operands[v].gram[:q] for v in own], np.float32).reshape(-1, q, q)
-        for k, (v, table) in enumerate(zip(own, chunk.tables([chunk.views[v] for v in own]), strict=True)):
-            alone = replace(self.sweep, operands=[self.sweep.operands[v]])
-            pull += alone.over_tables([table], np.zeros_like(pull)).cell_gradient
+        for k, v in enumerate(own):
+            table, alone = tables[v], replace(self.sweep, operands=[self.sweep.operands[v]])
+            pull += alone.over([table], np.zeros_like(pull)).cell_gradient
             weights[table.cells, k] = 1 if table.view.cell_weight is None else table.view.cell_weight
         return _Quadratic(pull, weights, grams, self.precision.astype(np.float32))
 
     def _derivatives(
-        self, counts: Chunk, quadratic: _Quadratic, factors: np.ndarray, *, curvature: bool
+        self, counts: Sequence[Table], quadratic: _Quadratic, factors: np.ndarray, *, curvature: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         gradient, diagonal = quadratic.gradient(factors), quadratic.curvature
-        if counts.views:
+        if counts:
             operands = [own for own, g in zip(self.sweep.operands, self.gaussian, strict=True) if not g]
             terms = Sweep(operands, False, curvature).over(counts, factors)
             gradient, diagonal = gradient + terms.cell_gradient, diagonal + terms.cell_curvature
@@ -111,16 +118,20 @@ class Placer:
     def is_far(self, gradient: np.ndarray, step: np.ndarray) -> np.ndarray:
         return _dot(gradient, step)[:, 0] / 2 > self.tol * step.shape[1]
 
-    def place(self, chunk: Chunk, start: np.ndarray | None = None) -> np.ndarray:
-        quadratic = self._quadratic(chunk)
-        counts = replace(chunk, views=[chunk.views[v] for v, g in enumerate(self.gaussian) if not g])
-        factors = quadratic.top() if start is None else start
+    def place(
+        self, chunk: Chunk, only: np.ndarray | None = None, start: np.ndarray | None = None
+    ) -> np.ndarray:
+        """All the chunk's cells, or those under the mask `only`."""
+        tables = [table if only is None else table.take(only) for table in chunk.tables()]
+        quadratic = self._quadratic(tables, len(chunk.index) if only is None else int(only.sum()))
+        counts = [table for table, gaussian in zip(tables, self.gaussian, strict=True) if not gaussian]
+        factors = quadratic.maximum() if start is None else start
         gradient, curvature = self._derivatives(counts, quadratic, factors, curvature=True)
         if not np.isfinite(gradient).all():
             raise FitError("A cell's gradient is not finite. Look for extreme values, and remove them.")
         placed, live, length = factors.copy(), np.arange(len(factors)), np.ones((len(factors), 1), np.float32)
         history: list[_Pair] = []
-        for n_steps in range(1, constants.PLACEMENT_MAX_ITER):
+        for n_steps in range(1, PLACEMENT_MAX_ITER):
             step = length * _quasi_newton(gradient, curvature, history)
             going = self.is_far(gradient, step) | self.is_far(gradient, length * gradient / curvature)
             placed[live] = factors + step * ~going[:, None]
@@ -131,15 +142,15 @@ class Placer:
                     rows[going] for rows in (live, factors, gradient, curvature, step, length)
                 )
                 history = [_Pair(*(rows[going] for rows in pair)) for pair in history]
-                counts, quadratic = counts.take(going), quadratic.take(going)
+                counts, quadratic = [table.take(going) for table in counts], quadratic.take(going)
 
-            renew = n_steps % constants.CURVATURE_PERIOD == 0
+            renew = n_steps % CURVATURE_PERIOD == 0
             there, renewed = self._derivatives(counts, quadratic, factors + step, curvature=renew)
             before, after = _dot(gradient, step), _dot(there, step)
-            kept = after > -constants.OVERSHOOT * before
+            kept = after > -OVERSHOOT * before
             change, fall = np.where(kept, gradient - there, 0), np.where(kept, before - after, 0)
             inverse = (fall > 1e-6 * before) / np.maximum(fall, 1e-300)
-            history = [*history, _Pair(step, change, inverse)][-constants.LBFGS_MEMORY :]
+            history = [*history, _Pair(step, change, inverse)][-MEMORY:]
             factors, gradient = np.where(kept, factors + step, factors), np.where(kept, there, gradient)
             curvature = np.where(kept & renew, renewed, curvature)
             # A step that went too far is cut to where a straight slope would vanish.
@@ -149,8 +160,8 @@ class Placer:
 
 
 def _placed(chunk: Chunk, placer: Placer, only: np.ndarray | None) -> list[np.ndarray]:
-    chunk = chunk if only is None else chunk.take(only[chunk.index])
-    return [placer.place(chunk)] if len(chunk.index) else []
+    only = None if only is None else only[chunk.index]
+    return [placer.place(chunk, only)] if only is None or only.any() else []
 
 
 def place_cells(

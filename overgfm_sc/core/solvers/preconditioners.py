@@ -5,8 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from .. import constants
 from ..likelihood.parameters import Parameters
+
+#: The trust region. A Newton step on exp(z) overshoots badly from below, so one step may move a feature's
+#: linear predictor by about this much.
+MAX_MOVE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +48,12 @@ class Centred:
         diagonal[:, :q] = np.maximum(diagonal[:, :q] - centre * cross, 1e-3 * diagonal[:, :q])
         return cls((free / diagonal).astype(np.float32), centre)
 
-    def restrained(self, gradient: Parameters, units: np.ndarray) -> Self:
-        """Damp each feature's step to `REACH`; `units` is how far z moves per unit of a parameter."""
+    def damped(self, gradient: Parameters, units: np.ndarray) -> Self:
+        """Damp each feature's step to `MAX_MOVE`; `units` is how far z moves per unit of a parameter."""
         q = gradient.n_comps
         moves = self(gradient.matrix) * units
-        damping = constants.REACH / np.maximum(np.abs(moves), constants.REACH)
+        damping = MAX_MOVE / np.maximum(np.abs(moves), MAX_MOVE)
         damping[:, : q + 1] = (
-            constants.REACH / np.maximum(np.linalg.norm(moves[:, : q + 1], axis=1), constants.REACH)[:, None]
+            MAX_MOVE / np.maximum(np.linalg.norm(moves[:, : q + 1], axis=1), MAX_MOVE)[:, None]
         )
         return replace(self, inverse=self.inverse * damping)

@@ -10,6 +10,8 @@ from ..._errors import InputError
 from ..data.arguments import is_count
 
 Method = Literal["variational", "paper"]
+#: As many factors as people take from PCA.
+DEFAULT_COMPS = 30
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._errors import warn
 from ..likelihood.parameters import Parameters
 
 
@@ -20,3 +21,10 @@ class Solution:
     converged: bool
     #: The bound's gradient in the loadings, which their shrinkage balances. None if nothing is shrunk.
     score: np.ndarray | None = None
+
+    def warn_if_stopped(self) -> None:
+        if not self.converged:
+            warn(
+                f"The fit stopped at max_iter={len(self.objective) - 1} before it converged. "
+                "Raise `max_iter` or `tol`."
+            )

@@ -5,13 +5,14 @@ import pytest
 from scipy import sparse
 from scipy.special import expit, gammaln, log_expit, logsumexp, xlogy
 
-from overgfm_sc.core import constants
 from overgfm_sc.core.data.views import View
 from overgfm_sc.core.execution.chunks import Table
+from overgfm_sc.core.likelihood.binomial import BERNOULLI_DISPERSION
 from overgfm_sc.core.likelihood.operands import Operands
+from overgfm_sc.core.likelihood.parameters import MAX_DISPERSION
 from overgfm_sc.core.likelihood.tile_walk import count_terms
 
-DISPERSIONS = np.array([0, 1e-6, 1e-4, 1e-2, 0.1, 0.5, 1, 3, 8, constants.MAX_DISPERSION])
+DISPERSIONS = np.array([0, 1e-6, 1e-4, 1e-2, 0.1, 0.5, 1, 3, 8, MAX_DISPERSION])
 
 
 def grid(*axes):
@@ -21,7 +22,7 @@ def grid(*axes):
 def engine(x, z, lam, trials=None):
     """Gradient, curvature, bound and d bound / d lambda, from one cell whose intercepts are z."""
     view = View("poisson", 0) if trials is None else View("binomial", 0, trials=trials.astype(np.float32))
-    table = Table(view, slice(None), *[sparse.csr_array(x[None])] * 2, None)
+    table = Table(view, slice(None), sparse.csr_array(x[None]), None)
     linear = np.column_stack([0 * z, z, 0 * z]).astype(np.float32)
     zeros = np.zeros((len(z), 1), np.float32)
     weights = Operands(linear, np.zeros((0, len(z)), np.float32), lam, zeros, zeros, np.empty(0))
@@ -99,7 +100,7 @@ def test_binomial_matches_a_bracketing_solver(trials):
     check(engine(x, z, lam, n), lambda z: exact_binomial(x, z, lam, n), z, lam, 0, 1e-6 * trials)
 
 
-@pytest.mark.parametrize("dispersion", [0, constants.BERNOULLI_DISPERSION])
+@pytest.mark.parametrize("dispersion", [0, BERNOULLI_DISPERSION])
 def test_the_bernoulli_shortcut_matches_a_bracketing_solver(dispersion):
     x, z, lam = grid([0, 1], np.linspace(-30, 15, 901), [dispersion])
     n = np.ones(len(x))

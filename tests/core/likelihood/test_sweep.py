@@ -53,7 +53,7 @@ def evaluate(cells, at, factors, pairs=None):
     sweep = Sweep.at(at, features=True, curvature=True, pairs=pairs)
 
     def task(chunk, _):
-        gradient, curvature, shares = sweep.over(chunk, factors[chunk.index])
+        gradient, curvature, shares = sweep.over(chunk.tables(), factors[chunk.index])
         return None, ([gradient], [curvature], shares)
 
     gradient, curvature, shares = cells.run(task)
@@ -118,7 +118,7 @@ def test_the_priors_pull_matches_finite_differences(case):
         at, np.ones(N_FEATURES), problem.term_variances, np.ones(N_COMPS), rng.random(at.loadings.shape)
     )
     prior = replace(
-        prior, logit_mean=rng.normal(size=N_FEATURES), blur=30 * rng.random(N_FEATURES), noise=0.5
+        prior, logit_mean=rng.normal(size=N_FEATURES), added_variance=30 * rng.random(N_FEATURES), noise=0.5
     )
     for step in 0.01 * np.eye(at.matrix.shape[1]):
         change = prior.penalty(at.like(at.matrix + step)) - prior.penalty(at.like(at.matrix - step))

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from overgfm_sc.core.numerics.sparse_products import multiply, pick_columns, row_span, scale_rows
+from overgfm_sc.core.numerics.sparse_products import multiply
+from overgfm_sc.core.numerics.sparse_rows import pick_columns, row_span, scale_rows
 
 
 @pytest.mark.parametrize("width", [1, 16, 17, 40])
@@ -21,3 +22,9 @@ def test_cuts_and_scalings_match_scipy():
     np.testing.assert_array_equal(pick_columns(matrix, columns).toarray(), dense[:, columns])
     np.testing.assert_array_equal(row_span(matrix, slice(7, 19)).toarray(), dense[7:19])
     np.testing.assert_allclose(scale_rows(matrix, factors).toarray(), dense * factors[:, None], rtol=1e-6)
+
+
+def test_logs_keep_their_precision_from_tiny_values_to_huge_ones():
+    values = np.geomspace(1e-12, 1e12, 500, dtype=np.float32)[None]
+    logs = scale_rows(sparse.csr_array(values), np.ones(1), logs=True).toarray()
+    np.testing.assert_allclose(logs, np.log1p(values, dtype=float), rtol=1e-6)

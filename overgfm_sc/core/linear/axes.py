@@ -5,7 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from .. import constants
+#: Any axis keeps this share of the largest scale, so that the basis stays invertible.
+LEAST_SCALE = 1e-6
+#: Rows of the factors that are transformed at once, which bounds the scratch memory.
+AXES_ROWS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,10 +20,8 @@ class Basis:
 
     def factors(self, factors: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         result: np.ndarray = np.empty((len(factors), self.matrix.shape[1]), dtype)
-        for top in range(0, len(factors), constants.AXES_ROWS):
-            result[top : top + constants.AXES_ROWS] = (
-                factors[top : top + constants.AXES_ROWS] - self.centre
-            ) @ self.matrix
+        for top in range(0, len(factors), AXES_ROWS):
+            result[top : top + AXES_ROWS] = (factors[top : top + AXES_ROWS] - self.centre) @ self.matrix
         return result
 
     def features(self, loadings: np.ndarray, intercepts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,10 +34,7 @@ class Basis:
 
 def covariance_of(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centre = factors.mean(axis=0, dtype=float)
-    parts = (
-        factors[top : top + constants.AXES_ROWS] - centre
-        for top in range(0, len(factors), constants.AXES_ROWS)
-    )
+    parts = (factors[top : top + AXES_ROWS] - centre for top in range(0, len(factors), AXES_ROWS))
     return centre, np.sum([part.T @ part for part in parts], axis=0) / len(factors)
 
 
@@ -82,7 +80,7 @@ def embedding_axes(factors: np.ndarray, metric: Metric) -> Basis:
     rotated = basis.features(metric.features, np.zeros(len(metric.features)))[0]
     sign = np.where(rotated.max(axis=0) < -rotated.min(axis=0), -1, 1)  # the top feature loads positively
     singular = np.pad(singular, (0, len(sign) - len(singular)))
-    singular = np.maximum(singular, constants.LEAST_SCALE ** (1 / metric.power) * max(singular[0], 1e-8))
+    singular = np.maximum(singular, LEAST_SCALE ** (1 / metric.power) * max(singular[0], 1e-8))
     return Basis(basis.centre, basis.matrix * sign * singular**metric.power)
 
 
@@ -90,3 +88,9 @@ def explained_shares(variances: np.ndarray, loadings: np.ndarray, noise: float) 
     """Each uncorrelated factor's share of the variance of signal plus noise."""
     signal = np.square(loadings, dtype=float).sum(axis=0) * variances
     return signal / max(signal.sum() + noise, 1e-300)
+
+
+def distance_map(loadings: np.ndarray) -> np.ndarray:
+    """An invertible matrix that gives factors the distances of their low-rank term."""
+    variances, axes = np.linalg.eigh(loadings.T @ loadings)
+    return axes * np.sqrt(np.maximum(variances, LEAST_SCALE * max(variances[-1], 1e-30)))

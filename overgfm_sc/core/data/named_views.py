@@ -1,25 +1,13 @@
-"""The views that users name, and the core's `View` for each."""
+"""The views that users name, and the `View` for each."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
-from ..core.data.views import View
-from .modalities import Modality, listing
+from .views import View
 
 VIEWS = ("lognorm", "counts", "binary", "log1p", "continuous", "norm", "clr")
-
-
-def checked_views(views: object, modality: Modality) -> tuple[str, ...]:
-    names = tuple(views) if isinstance(views, Iterable) and not isinstance(views, str) else (views,)
-    for name in names:
-        if not isinstance(name, str) or name not in VIEWS:
-            raise InputError(f"`views` names {name!r} for {modality.label}. Choose among {listing(VIEWS)}.")
-    if len(set(names)) < len(names):
-        raise InputError(f"`views` repeats a view for {modality.label}: {names}. Name each once.")
-    return tuple(map(str, names))
 
 
 def needs_counts(views: Sequence[str] | None) -> bool:
@@ -28,6 +16,16 @@ def needs_counts(views: Sequence[str] | None) -> bool:
 
 def needs_size_factors(views: Sequence[str]) -> bool:
     return any(view in ("lognorm", "norm", "counts", "binary") for view in views)
+
+
+def pca_view_names(views: Sequence[str], assay: str) -> list[str]:
+    """The Gaussian views in which distance is measured: the logs, and for counts the linear scale."""
+    if not needs_counts(views):
+        return ["continuous"]
+    if "clr" in views and (assay == "protein" or "lognorm" not in views):
+        return ["clr", "norm"]
+    is_plain = "log1p" in views and (assay == "protein" or not needs_size_factors(views))
+    return ["log1p" if is_plain else "lognorm", "norm"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +40,7 @@ class Scales:
     ceiling: np.ndarray | None = None
 
 
-def build_view(name: str, source: int, scales: Scales, method: str) -> View:
+def build_view(name: str, source: int, scales: Scales, method: str = "variational") -> View:
     size = scales.size
     offset = None if size is None else np.log(size)
     if name == "lognorm":

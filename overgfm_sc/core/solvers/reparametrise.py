@@ -1,4 +1,4 @@
-"""Moves that leave the linear predictor as it is, and that gradient steps make only very slowly."""
+"""Parameter expansion: moves that keep the linear predictor, which gradient steps make only slowly."""
 
 from typing import NamedTuple
 
@@ -31,21 +31,21 @@ def _move(
     ), None
 
 
-def _centre_batches(at: Parameters, design: Design, shares: np.ndarray) -> None:
+def centre_batches(at: Parameters, design: Design | None) -> None:
     """Make the intercept that of the average cell, and batch effects departures from it."""
-    for variable, terms in zip(design.variables, design.spans, strict=True):
+    for variable, terms in () if design is None else zip(design.variables, design.spans, strict=True):
         if variable.is_batch:
-            mean = at.effects[:, terms] @ shares[terms]
+            mean = (
+                at.effects[:, terms]
+                @ np.bincount(variable.values, minlength=variable.width)
+                / len(variable.values)
+            )
             at.effects[:, terms] -= mean[:, None]
             at.intercepts[:] += mean
 
 
-def regauge(
-    cells: Cells,
-    at: Parameters,
-    design: Design | None,
-    information: np.ndarray | None = None,
-    precision: np.ndarray | None = None,
+def reparametrise(
+    cells: Cells, at: Parameters, information: np.ndarray | None = None, precision: np.ndarray | None = None
 ) -> tuple[Parameters, np.ndarray]:
     """Hand the factors' mean and their covariate effects to the features' coefficients.
 
@@ -53,7 +53,7 @@ def regauge(
     the factors' posteriors have unit second moments and a cell's mean curvature is diagonal. Returns
     the parameters and the inverse of the matrix that multiplied the loadings.
     """
-    gram, cross, second = cells.run(_moments)
+    design, (gram, cross, second) = cells.problem.design, cells.run(_moments)
     explained = np.linalg.solve(gram + 1e-6 * np.eye(len(gram)), cross)
     if design is not None:
         explained[1:][design.is_batch] = 0  # batches were only controls; see `alignment`
@@ -74,6 +74,5 @@ def regauge(
     moved.intercepts[:] += loadings @ explained[0]
     moved.effects[:] += loadings @ explained[1:].T
     moved.loadings[:] = loadings @ matrix
-    if design is not None:
-        _centre_batches(moved, design, gram[0, 1:] / cells.n_cells)
+    centre_batches(moved, design)
     return moved, inverse

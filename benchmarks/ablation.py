@@ -1,0 +1,194 @@
+"""Switch off each stage and each hand-set number of the embedding in turn, and see what the scores lose."""
+
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import overgfm_sc as og
+from overgfm_sc.core.data.named_views import Scales
+from overgfm_sc.core.linear.noise import Spectrum
+from overgfm_sc.core.method.variational_em import Fit, variational_em
+
+from . import real
+from .quality import panel
+from .quality.methods import Data
+from .quality.scores import hide_reads, label_scores
+from .reporting import folder_for, parser_for, table, write
+
+GROUPS = {
+    **panel.SETS,
+    "newer": ["liu rna", "kang8", "kang2", "zhao", "stoeckius"],
+    "cite": [*panel.SETS["cite"], "liu"],
+    "batches": [*panel.SETS["batches"], "liu rna", "kang8", "kang2", "zhao"],
+    "unfiltered": ["zheng", "kang", "cao", "han"],
+    "reads": ["zheng", "kang", "han", "paul", "merfish"],
+}
+#: A change is not run where it cannot act.
+_RNA = [group for group in GROUPS if group != "atac"]
+
+
+class Change(NamedTuple):
+    stage: str
+    title: str
+    #: What stands in for these names of the package.
+    names: Mapping[str, object]
+    groups: list[str] = list(GROUPS)  # noqa: RUF012
+
+
+def _number(stage: str, name: str, value: object, groups: list[str] | None = None) -> Change:
+    return Change(stage, f"`{name}` = {value}", {name: value}, groups or list(GROUPS))
+
+
+def _without_em(modalities: Any, factors: np.ndarray, *rest: Any) -> Fit:
+    fit = variational_em(modalities, factors, *rest)
+    return replace(fit, solution=replace(fit.solution, factors=factors))
+
+
+def _even_cells(
+    cells: Any, regressions: Any, factors: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    pairs, n = zip(cells.problem.views, regressions, strict=True), regressions[0].baseline.n_cells
+    total = sum(view.weight @ own.baseline.residual_variance for view, own in pairs)
+    return np.full((axes.shape[1], n), 1 / n), np.full(n, total / n)
+
+
+class _Unshrunk(Spectrum):
+    @property
+    def kept(self) -> np.ndarray:
+        return self.variance
+
+
+_EMBEDDING = [group for group in GROUPS if group != "reads"]
+CHANGES = [
+    Change("", "Nothing", {}),
+    Change("1", "No weights of genes", {"GENE_POWER": 0, "MARKER_POWER": 0}, _RNA),
+    _number("1", "GENE_POWER", 1, _RNA),
+    _number("1", "MARKER_POWER", 0, _RNA),
+    _number("1", "PEAK_POWER", 0, ["atac"]),
+    _number("1", "PEAK_POWER", 1, ["atac"]),
+    _number("1", "LINEAR_SHARE", 1e-6, _RNA),
+    Change("1", "No cap on the linear scale", {"Scales": lambda *own: Scales(*own[:3], 1e6 * own[3])}, _RNA),
+    Change(
+        "1",
+        "No slope in depth",
+        {"_depth_drift": lambda own: np.zeros(own.values.shape[1] * (own.view.size is not None))},
+    ),
+    _number("1", "FEWEST_CELLS", 1, ["unfiltered"]),
+    _number("1", "LOG_GENES", 1000, _RNA),
+    _number("1", "LOG_GENES", 100_000, _RNA),
+    _number("1", "CHOSEN_GENES", 300, _RNA),
+    _number("1", "PILOT_PASSES", 1),
+    _number("1", "HALF_WEIGHT_DEPTH", 1e-6),
+    _number("1", "LEAST_CELL_WEIGHT", 1e-6),
+    Change(
+        "1", "No weights of modalities", {"_modality_weights": lambda own, *_: np.ones(len(own))}, ["cite"]
+    ),
+    _number("1", "PROTEIN_WEIGHT", 1, ["cite"]),
+    _number("2", "PCA_PASSES", 2),
+    _number("2", "LEARNING_CELLS", (2000, 2000)),
+    Change("3", "The PCA's factors in place of the EM's", {"variational_em": _without_em}, _EMBEDDING[:-2]),
+    _number("3", "LOG_WEIGHT", 1),
+    _number("3", "LEAST_WEIGHT", 1, _RNA),
+    _number("3", "WARM_UP", 0),
+    _number("3", "JOINT_CELLS", 100_000, _RNA),
+    _number("3", "EM_CELLS", 1000, _RNA),
+    Change("4", "No shrinkage", {"Spectrum": _Unshrunk}, _EMBEDDING),
+    Change("4", "The same noise in every cell", {"_of_cells": _even_cells}, _EMBEDDING),
+    _number("4", "NOISE_WIDTH", 1, _EMBEDDING),
+    _number("4", "MAX_LEVERAGE", 0, _EMBEDDING),
+    _number("4", "NOISE_KEPT", 1e-9, _EMBEDDING),
+]
+_KEYS = ["change", "group", "data", "seed"]
+
+
+@contextmanager
+def changed(names: Mapping[str, object]) -> Iterator[None]:
+    """In every module of the engine that has the name."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("overgfm_sc.core.")]
+    with ExitStack() as stack:
+        for name, value in names.items():
+            if not (owners := [module for module in modules if hasattr(module, name)]):
+                raise LookupError(f"The engine has no {name}.")
+            for module in owners:
+                stack.enter_context(mock.patch.object(module, name, value))
+        yield
+
+
+@cache
+def _load(group: str, name: str) -> Data:
+    """An "unfiltered" set is 600 cells with all their genes, of which many are seen once or twice."""
+    return real.raw_counts(name, 600, 0) if group == "unfiltered" else panel.load(name)
+
+
+def _scores(group: str, name: str, seed: int) -> tuple[float, float]:
+    data = _load(group, name)
+    if group == "reads":
+        shown, score = hide_reads(data)
+        og.tl.overgfm(shown, random_state=seed, n_jobs=1)
+        return score(og.get.denoised(shown, view="counts").to_numpy()), np.nan
+    og.tl.overgfm(data, batch_key="batch" if group == "batches" else None, random_state=seed, n_jobs=1)
+    found = label_scores(data.obsm["X_overgfm"], data.obs)
+    return found["knn"], found["balanced"]
+
+
+def measure(title: str, seeds: int) -> pd.DataFrame:
+    (change,) = (own for own in CHANGES if own.title == title)
+    with changed(change.names), warnings.catch_warnings(action="ignore"):
+        keys = [
+            (group, name, seed) for group in change.groups for name in GROUPS[group] for seed in range(seeds)
+        ]
+        rows = [(title, *key, *_scores(*key)) for key in keys]
+    return pd.DataFrame(rows, columns=[*_KEYS, "score", "balanced"]).set_index(_KEYS).round(4)
+
+
+def report(rows: pd.DataFrame) -> str:
+    """In thousandths. A change is bold if it exceeds the range over seeds of both means."""
+    by_seed = 1000 * rows["score"].groupby(["change", "group", "seed"]).mean().unstack()
+    means, ranges = by_seed.mean(axis=1), by_seed.max(axis=1) - by_seed.min(axis=1)
+
+    def entry(title: str, group: str) -> str:
+        if (title, group) not in means:
+            return ""
+        if title == "Nothing":
+            return f"{means[title, group]:.0f} ± {ranges[title, group] / 2:.1f}"
+        gain = means[title, group] - means["Nothing", group]
+        is_clear = abs(gain) > max(ranges[title, group], ranges["Nothing", group], 1)
+        return f"**{round(gain):+d}**" if is_clear else f"{round(gain):+d}".replace("+0", "0")
+
+    body = [[own.stage, own.title, *(entry(own.title, group) for group in GROUPS)] for own in CHANGES]
+    return table(["Stage", "Change", *GROUPS], body)
+
+
+def main() -> None:
+    parser, titles = parser_for("ablation", __doc__), [change.title for change in CHANGES]
+    parser.add_argument("--only", nargs="*", default=[""], help="the changes whose titles hold these texts")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--jobs", type=int, default=-1, help="processes")
+    options = parser.parse_args()
+    path = folder_for(options.publish) / "ablation.csv"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    rows = pd.read_csv(path, index_col=_KEYS) if path.exists() else None
+    chosen = [title for title in titles if any(text in title for text in options.only)]
+    runs = Parallel(options.jobs, return_as="generator")(
+        delayed(measure)(own, options.seeds) for own in chosen
+    )
+    for title, new in zip(chosen, runs, strict=True):
+        rows = new if rows is None else pd.concat([rows.query("change in @titles and change != @title"), new])
+        rows.to_csv(path)
+        print(f"measured: {title}", flush=True)
+    write("ablation", report(rows), publish=options.publish)
+
+
+if __name__ == "__main__":
+    from benchmarks import ablation  # under its own name, which other processes can import
+
+    ablation.main()

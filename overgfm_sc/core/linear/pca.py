@@ -1,0 +1,126 @@
+"""Weighted PCA of some views side by side, by block Krylov iteration, with the data never made dense."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..data.views import View
+from ..execution.cells import Cells
+from ..execution.chunks import Chunk
+from ..numerics.krylov import top_eigenpairs
+from ..numerics.spans import spans_of
+from ..numerics.sparse_products import aligned, multiply
+from .baseline import Baseline, baseline_columns, linearised
+
+#: Passes over the cells. The axes that part subtypes lie close to the noise, and are the last to be found.
+PCA_PASSES = 6
+
+
+class _Residuals(NamedTuple):
+    """One view of a chunk. Its residuals are `values` less `known` times the baseline's coefficients."""
+
+    cells: np.ndarray | slice
+    values: sparse.csr_array
+    known: sparse.csr_array
+    #: The square roots of the cells' weights.
+    root: np.ndarray | float
+
+
+class _Vectors(NamedTuple):
+    """A thin matrix with a row for each feature of one view, and its twin for the known columns."""
+
+    features: np.ndarray
+    known: np.ndarray
+
+
+def _residuals(chunk: Chunk, _: object = None) -> tuple[list[_Residuals], None]:
+    return [
+        _Residuals(
+            table.cells,
+            linearised(table),
+            baseline_columns(table),
+            1.0 if table.view.cell_weight is None else np.sqrt(table.view.cell_weight)[:, None],
+        )
+        for table in chunk.tables()
+    ], None
+
+
+def _scores(
+    chunk: Chunk, views: Sequence[_Residuals], basis: Sequence[_Vectors], *, weighted: bool
+) -> np.ndarray:
+    scores = np.zeros((len(chunk.index), width := basis[0].known.shape[1]), np.float32)
+    for (cells, values, known, root), own in zip(views, basis, strict=True):
+        residual = multiply(values, own.features)[:, :width] - known @ own.known
+        scores[cells] += (root if weighted else 1) * residual
+    return scores
+
+
+def _covariance_product(
+    chunk: Chunk, views: Sequence[_Residuals], basis: Sequence[_Vectors]
+) -> tuple[Sequence[_Residuals], tuple[_Vectors, ...]]:
+    scores, products = _scores(chunk, views, basis, weighted=True), []
+    for cells, values, known, root in views:
+        own = root * scores[cells]
+        products.append(_Vectors(multiply(values, own, transposed=True), known.T @ own))
+    return views, tuple(products)
+
+
+def _last_scores(
+    chunk: Chunk, views: Sequence[_Residuals], basis: Sequence[_Vectors]
+) -> tuple[None, list[np.ndarray]]:
+    return None, [_scores(chunk, views, basis, weighted=False)]
+
+
+def _score(chunk: Chunk, masks: Sequence[np.ndarray], basis: Sequence[_Vectors]) -> list[np.ndarray]:
+    chunk = chunk.with_views(_only(chunk.views, masks))
+    return [_scores(chunk, _residuals(chunk)[0], basis, weighted=False)]
+
+
+def _only(views: Sequence[View], masks: Sequence[np.ndarray]) -> list[View]:
+    return [view.only(mask) for view, mask in zip(views, masks, strict=True) if mask.any()]
+
+
+class Components(NamedTuple):
+    variances: np.ndarray
+    #: Cells x components, each of variance 1 under the cells' weights.
+    factors: np.ndarray
+    #: Gives the factors of any other chunk with the same views.
+    score: Callable[[Chunk], list[np.ndarray]]
+
+
+def principal_components(
+    cells: Cells,
+    baselines: Sequence[Baseline],
+    precisions: Sequence[np.ndarray],
+    q: int,
+    seed: int,
+    n_passes: int,
+) -> Components:
+    """Of each view's residuals from its baseline, times the square roots of its features' `precisions`."""
+    # Cutting a view copies it, which pays only if that drops most of its features.
+    masks = [(own > 0) | (np.mean(own > 0) > 0.5) for own in precisions]
+    used = [base.only(mask) for base, mask in zip(baselines, masks, strict=True) if mask.any()]
+    spans = spans_of(len(base.mean) for base in used)
+    scale = np.sqrt(np.concatenate(precisions)[np.concatenate(masks)]).astype(np.float32)[:, None]
+    cells = cells.with_views(_only(cells.problem.views, masks))
+    cells.run(_residuals)
+
+    def basis_of(vectors: np.ndarray) -> list[_Vectors]:
+        scaled = vectors * scale
+        return [
+            _Vectors(aligned(scaled[s]), base.coefficients @ scaled[s])
+            for base, s in zip(used, spans, strict=True)
+        ]
+
+    def covariance_times(vectors: np.ndarray) -> np.ndarray:
+        sums = zip(used, cells.run(_covariance_product, basis_of(vectors)), strict=True)
+        return np.vstack([base.covariance(*own) * (base.mass / cells.n_cells) for base, own in sums]) * scale
+
+    variances, vectors = top_eigenpairs(covariance_times, len(scale), q, n_passes, seed)
+    variances = np.maximum(variances, 1e-8 * variances[0] + 1e-30)
+    basis = basis_of(vectors / np.sqrt(variances))
+    factors = np.vstack(cells.run(_last_scores, basis))
+    return Components(variances, factors, partial(_score, masks=masks, basis=basis))
