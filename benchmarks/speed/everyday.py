@@ -15,7 +15,6 @@ from unittest import mock
 import anndata as ad
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from scipy import sparse
 
 import overgfm_sc as og
@@ -94,7 +93,9 @@ def _once(route: Route, adata: ad.AnnData) -> dict[str, float]:
     with ExitStack() as stack:
         for title, path in STAGES.items():
             module, _, name = f"overgfm_sc.{path}".rpartition(".")
-            stack.enter_context(mock.patch(f"{module}.{name}", timed(title, getattr(import_module(module), name))))
+            stack.enter_context(
+                mock.patch(f"{module}.{name}", timed(title, getattr(import_module(module), name)))
+            )
         ctypes.CDLL(None).malloc_trim(0)  # or memory that was freed earlier would be used again, unseen
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
         before = _megabytes("VmRSS")

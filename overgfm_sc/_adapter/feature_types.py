@@ -20,7 +20,7 @@ _KINDS = {
 ASSAY_KINDS = {"RNA": "rna", "ATAC": "atac", "protein": "prot"}
 _TYPE_COLUMNS = "feature_types", "feature_type"
 #: Without types, only names that no gene has can tell: the worm has adt-1.
-_KIND_NAMES = {"atac": r"chr[\w.]+[:_-]\d+[_-]\d+$", "prot": r"ADT[_-]|.*([_-]ADT$|(?i:totalseq)|pAbO$)"}
+_KIND_NAMES = {"atac": r"^chr[\w.]+[:_-]\d+[_-]\d+$", "prot": r"^ADT[_-]|[_-]ADT$|(?i:totalseq)|pAbO$"}
 
 
 def kind_named(name: object) -> str:
@@ -49,7 +49,7 @@ def kinds_of(var: Frame) -> np.ndarray:
     untold = kinds == ""
     names = [str(name) for name in var.index[untold]]
     for kind, pattern in _KIND_NAMES.items():
-        named = np.array(list(map(bool, map(re.compile(pattern).match, names))), bool)
+        named = np.array(list(map(bool, map(re.compile(pattern).search, names))), bool)
         # Where most are named so, the rest are contigs, or antibodies that lack the tag.
         rest = (name for name, found in zip(names, named, strict=True) if not found)
         if named.any() and sum(not re.search(r"\d[_-]\d+$", name) for name in rest) > FEWEST_GENES:

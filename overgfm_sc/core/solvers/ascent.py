@@ -185,8 +185,7 @@ def maximise(
 
         # Cells and features each take a Newton step that would suffice alone, so the first is halved.
         step = partial(attempt, track, len(objective) % CURVATURE_PERIOD == 0)
-        length = 0.5 if moves_cells and len(objective) == 1 else 1
-        value, reached = line_search(step, objective[-1], products, length, enough)
+        value, reached = line_search(step, objective[-1], products, 0.5 if len(objective) == 1 else 1, enough)
         if not value > objective[-1]:
             converged = True  # no gain is left that float32 can resolve
             break
