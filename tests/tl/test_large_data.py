@@ -30,7 +30,8 @@ def distance(found, expected):
 
 def learn_from(monkeypatch, n_cells, n_in_em):
     monkeypatch.setattr("overgfm_sc.core.execution.sample.LEARNING_CELLS", (n_cells, n_cells))
-    monkeypatch.setattr("overgfm_sc.core.method.variational_em.EM_CELLS", n_in_em)
+    for name in ("JOINT_CELLS", "EM_CELLS"):
+        monkeypatch.setattr(f"overgfm_sc.core.method.variational_em.{name}", n_in_em)
 
 
 @pytest.fixture
@@ -191,3 +192,20 @@ def test_a_fit_survives_the_loss_of_workers(client, cells, monkeypatch, n_lost):
         og.tl.overgfm(lazy, 5)
     assert len(calls) >= 3
     assert distance(lazy, og.tl.overgfm(cells, 5, copy=True)) < TOLERANCE
+
+
+def test_known_factors_give_the_loadings_of_a_joint_fit_where_a_type_lacks_a_modality(
+    simulate, mudata, monkeypatch
+):
+    both = simulate(1500, 160)
+    has_second = (both.obs["kind"] != "x") | (np.arange(both.n_obs) % 10 == 0)
+    mdata = mudata.MuData({"first": both[:, :80].copy(), "second": both[has_second, 80:].copy()})
+    expected = []
+    for joint_cells in (10_000, 100):
+        monkeypatch.setattr("overgfm_sc.core.method.variational_em.JOINT_CELLS", joint_cells)
+        og.tl.overgfm(mdata, 3)
+        expected.append(
+            og.get.denoised(mdata, modality="second", view="lognorm").loc[both.obs_names[has_second]]
+        )
+    joint, known = (own.to_numpy() for own in expected)
+    assert np.linalg.norm(known - joint) < 0.15 * np.linalg.norm(joint - joint.mean(axis=0))

@@ -29,6 +29,11 @@ class Regression:
         """Features x white factors."""
         return self.covariance @ self.whitening
 
+    def coefficients(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Features x factors as they were given, and known columns x features, for these white loadings."""
+        loadings = white @ self.whitening.T
+        return loadings, self.baseline.coefficients - self.explained @ loadings.T
+
 
 class _Products(NamedTuple):
     """Weighted products of the values x, the known columns k and the factors h."""

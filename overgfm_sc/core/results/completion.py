@@ -49,8 +49,7 @@ def _shrunk(regression: Regression, unit: np.ndarray, varies: np.ndarray) -> np.
 
 def _linear_columns(regression: Regression, unit: np.ndarray, varies: np.ndarray) -> Columns:
     base, white = regression.baseline, _shrunk(regression, unit, varies)
-    loadings = white @ regression.whitening.T
-    known = base.coefficients - regression.explained @ loadings.T
+    loadings, known = regression.coefficients(white)
     left = base.residual_variance - np.square(white).sum(axis=1)
     left = np.where(varies, np.maximum(left, NOISE_FLOOR * base.variance), MIN_DISPERSION)
     return Columns(loadings, known[0], known[1], known[2:].T * varies[:, None], left, varies / left, 0 * left)

@@ -12,28 +12,28 @@ from ..likelihood.binomial import BERNOULLI_DISPERSION
 from ..likelihood.parameters import MAX_DISPERSION, MIN_DISPERSION, Parameters
 from ..linear.baseline import LOG_NOISE_FLOOR, NOISE_FLOOR, Baseline
 from ..linear.landmarks import LEAST_FOLD, Landmarks
-from ..linear.regression import regress
+from ..linear.regression import Regression, regress
 from .priors import Shrinkage
 from .settings import Settings
 
 Start: TypeAlias = tuple[Parameters, Shrinkage]
 
 
-def _start_gaussian(view: View, base: Baseline, covariance: np.ndarray, own: Parameters) -> np.ndarray:
+def _start_gaussian(view: View, regression: Regression, own: Parameters) -> np.ndarray:
     """Fill in the view's rows, and return their first dispersions."""
-    floor = LOG_NOISE_FLOOR if view.transform == "log1p" else NOISE_FLOOR
+    base, floor = regression.baseline, LOG_NOISE_FLOOR if view.transform == "log1p" else NOISE_FLOOR
     own.low[:], own.high[:] = np.outer((floor, 4.0), base.variance)
-    own.loadings[:], own.effects[:] = covariance, base.coefficients[2:].T
-    own.intercepts[:], own.slopes[:] = base.coefficients[:2]
-    return np.clip(base.residual_variance - np.square(covariance).sum(axis=1), 2 * own.low, own.high / 2)
+    own.loadings[:], known = regression.coefficients(regression.loadings)
+    own.intercepts[:], own.slopes[:], own.effects[:] = known[0], known[1], known[2:].T
+    left = base.residual_variance - np.square(regression.loadings).sum(axis=1)
+    return np.clip(left, 2 * own.low, own.high / 2)
 
 
-def _start_counts(
-    view: View, base: Baseline, covariance: np.ndarray, own: Parameters, landmarks: Landmarks
-) -> np.ndarray:
+def _start_counts(view: View, regression: Regression, own: Parameters, landmarks: Landmarks) -> np.ndarray:
     """The same from the linearised values: their fits at the landmarks are regressed on the link's scale."""
     own.low[:], own.high[:] = 0, MAX_DISPERSION
-    linear = np.column_stack([covariance, base.coefficients[0], base.coefficients[2:].T])
+    base, (loadings, known) = regression.baseline, regression.coefficients(regression.loadings)
+    linear = np.column_stack([loadings, known[0], known[2:].T])
     least = 0.5 / base.n_cells / (1 if view.trials is None else view.trials)
     fitted = np.maximum(linear @ landmarks.predictors, LEAST_FOLD * np.maximum(base.mean, least)[:, None])
     if view.family == "poisson":
@@ -46,13 +46,11 @@ def _start_counts(
     return np.full(len(base.mean), view.first_dispersion)
 
 
-def _start_view(
-    view: View, base: Baseline, covariance: np.ndarray, own: Parameters, landmarks: Landmarks
-) -> None:
+def _start_view(view: View, regression: Regression, own: Parameters, landmarks: Landmarks) -> None:
     if view.family == "gaussian":
-        lam = _start_gaussian(view, base, covariance, own)
+        lam = _start_gaussian(view, regression, own)
     else:
-        lam = _start_counts(view, base, covariance, own, landmarks)
+        lam = _start_counts(view, regression, own, landmarks)
     own.logits[:] = logit((lam - own.low) / (own.high - own.low))
     if view.weight_is_precision:
         own.low[:] = own.high[:] = lam
@@ -62,15 +60,12 @@ def _start_view(
 
 
 def start(cells: Cells, baselines: Sequence[Baseline], factors: np.ndarray, settings: Settings) -> Start:
-    """`factors` have variance 1."""
     problem, regressions, q = cells.problem, regress(cells, baselines, factors), factors.shape[1]
     at, landmarks = Parameters.blank(problem, q), Landmarks.of(factors, problem.design, settings.seed)
     scale, abundance, curvature = np.ones((3, len(at.matrix)))
-    for view, span, base, regression in zip(
-        problem.views, problem.spans, baselines, regressions, strict=True
-    ):
-        own = at.rows(span)
-        _start_view(view, base, regression.covariance, own, landmarks)
+    for view, span, regression in zip(problem.views, problem.spans, regressions, strict=True):
+        own, base = at.rows(span), regression.baseline
+        _start_view(view, regression, own, landmarks)
         constant = own.weight == 0
         own.loadings[constant] = own.effects[constant] = 0
         own.low[constant] = own.high[constant] = MIN_DISPERSION
