@@ -82,11 +82,12 @@ def test_the_record_tells_all_genes_from_the_calls_own_choice(adata, mask, recor
     assert adata.uns["overgfm"]["params"]["mask_var"] == recorded
 
 
-@pytest.mark.parametrize("form", ["column", "mask", "names"])
+@pytest.mark.parametrize("form", ["column", "mask", "names", "set"])
 def test_excluded_genes_are_as_good_as_gone(adata, form, assert_same):
     adata.var["out"] = out = np.arange(adata.n_vars) % 5 == 0
     without = og.tl.overgfm(adata[:, ~out].copy(), 3, copy=True)
-    og.tl.overgfm(adata, 3, exclude_var={"column": "out", "mask": out, "names": adata.var_names[out]}[form])
+    forms = {"column": "out", "mask": out, "names": adata.var_names[out], "set": set(adata.var_names[out])}
+    og.tl.overgfm(adata, 3, exclude_var=forms[form])
     assert_same(adata, without)
     assert not adata.varm["overgfm_lognorm"][out].any()
     query = adata.copy()
@@ -98,6 +99,18 @@ def test_excluded_genes_are_as_good_as_gone(adata, form, assert_same):
 def test_a_bad_exclusion_is_refused(adata, given, message):
     with pytest.raises(og.InputError, match=message):
         og.tl.overgfm(adata, exclude_var=given)
+
+
+def test_excluded_genes_set_no_depth_for_a_reference_that_was_cut(adata, assert_same):
+    og.tl.overgfm(adata, 3, exclude_var=adata.var_names[:5], mask_var=np.arange(60) < 50)
+    whole, lacking = (og.tl.project(own.copy(), adata[:, 5:50], copy=True) for own in (adata, adata[:, 5:]))
+    assert_same(whole, lacking)
+
+
+def test_a_column_of_one_modality_excludes_only_there(mdata):
+    mdata["rna"].var["mt"] = np.arange(60) < 5
+    og.tl.overgfm(mdata, 2, exclude_var="mt")
+    assert [int(own.var["overgfm_selected"].sum()) for own in mdata.mod.values()] == [55, 40]
 
 
 def test_plain_poisson_converges_on_ordinary_rna(shared):

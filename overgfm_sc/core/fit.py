@@ -148,8 +148,8 @@ def fit(
     max_iter
         300 by default, and 29 for ``"paper"`` with overdispersion.
     tol
-        The fit stops when an iteration gains less than this per factor and loading (1e-3), or for
-        ``"paper"`` with overdispersion relative to the objective (1e-5).
+        The fit stops when an iteration gains less than this per factor and loading (1e-3, and 0.01 for
+        :class:`Counts`), or for ``"paper"`` with overdispersion relative to the objective (1e-5).
     random_state, rng
         The seed of the start. `rng` wins if both are given.
     n_jobs

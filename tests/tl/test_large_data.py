@@ -194,18 +194,19 @@ def test_a_fit_survives_the_loss_of_workers(client, cells, monkeypatch, n_lost):
     assert distance(lazy, og.tl.overgfm(cells, 5, copy=True)) < TOLERANCE
 
 
-def test_known_factors_give_the_loadings_of_a_joint_fit_where_a_type_lacks_a_modality(
-    simulate, mudata, monkeypatch
-):
-    both = simulate(1500, 160)
-    has_second = (both.obs["kind"] != "x") | (np.arange(both.n_obs) % 10 == 0)
-    mdata = mudata.MuData({"first": both[:, :80].copy(), "second": both[has_second, 80:].copy()})
-    expected = []
+@pytest.mark.parametrize("missing", [None, "cells", "genes"])
+def test_many_cells_get_the_expected_values_of_a_joint_fit(simulate, missing, monkeypatch):
+    adata = simulate(1500, 160)
+    is_odd = np.arange(adata.n_obs) % 2 == 1
+    first, second = adata[:, :80].copy(), adata[~is_odd if missing == "cells" else slice(None), 80:].copy()
+    if missing == "genes":
+        second.X = second.X.multiply(~np.outer(is_odd, np.arange(80) < 40)).tocsr()
+    mdata, expected = mudata.MuData({"first": first, "second": second}), []
+    mdata.obs["lane"] = is_odd
     for joint_cells in (10_000, 100):
         monkeypatch.setattr("overgfm_sc.core.method.variational_em.JOINT_CELLS", joint_cells)
-        og.tl.overgfm(mdata, 3)
-        expected.append(
-            og.get.denoised(mdata, modality="second", view="lognorm").loc[both.obs_names[has_second]]
-        )
-    joint, known = (own.to_numpy() for own in expected)
-    assert np.linalg.norm(known - joint) < 0.15 * np.linalg.norm(joint - joint.mean(axis=0))
+        with pytest.warns(og.OverGFMWarning, match="missing") if missing == "genes" else nullcontext():
+            og.tl.overgfm(mdata, 5, batch_key="lane")
+        expected.append(og.get.denoised(mdata, modality="second", view="lognorm").to_numpy())
+    joint, other = expected
+    assert np.linalg.norm(other - joint) < 0.15 * np.linalg.norm(joint - joint.mean(axis=0))

@@ -1,6 +1,6 @@
 """Which features are to be fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import replace
 from types import EllipsisType
 from typing import Any, NamedTuple
@@ -99,13 +99,16 @@ def find_mask(modality: Modality, mask_var: Mask) -> Choice:
 
 def _excluded(modality: Modality, given: Excluded) -> np.ndarray:
     """A mask, from a column, a mask or names."""
-    names = modality.adata.var_names
-    if given is None:
+    names, parts = modality.adata.var_names, modalities_of(modality.container)
+    owners = [part.name for part in parts if isinstance(given, str) and given in part.adata.var.columns]
+    if given is None or (owners and modality.name not in owners):
         return np.zeros(len(names), bool)
-    values = as_array(given, "`exclude_var`", "Pass one flat list.")
+    values = as_array(
+        sorted(given) if isinstance(given, Set) else given, "`exclude_var`", "Pass one flat list."
+    )
     if isinstance(given, str) or not all(isinstance(value, str) for value in values.ravel()):
         return _checked_mask(modality, given, "exclude_var")
-    known = {name for part in modalities_of(modality.container) for name in part.adata.var_names}
+    known = {name for part in parts for name in part.adata.var_names}
     if unknown := [name for name in values.ravel().tolist() if name not in known]:
         raise InputError(
             f"`exclude_var` names {listing(unknown)}: not among the var_names, which look like "

@@ -90,18 +90,15 @@ def _depths(
         raise InputError(
             "The reference was fitted with an array of size factors. Pass `size_factors` on the same scale."
         )
+    # Each cell's total over the features that the reference had when it was fitted, estimated if need be.
     shares = fit.var(recipe, SHARE_SUFFIX)
-    return _totals(found, np.nan_to_num(shares), np.where(np.isnan(shares), -1, positions), pool)
-
-
-def _totals(found: Input, shares: np.ndarray, positions: np.ndarray, pool: Pool) -> np.ndarray:
-    """Each cell's total over the features that the reference had when it was fitted, estimated if need be."""
+    positions, shares = np.where(np.isnan(shares), -1, positions), np.nan_to_num(shares)
     common = positions[positions >= 0]
     share, dropped = max(shares[positions >= 0].sum(), 1e-12), 1 - shares.sum()
     if len(common) == found.source.n_features:
         return found.scan.totals / share
     # The query's other features may be those that the reference has dropped since. Then they hold as much.
-    if dropped > 1e-6:
+    if dropped > 1e-6 and "exclude_var" not in fit.uns["params"]:
         expected, observed = share / (share + dropped), found.scan.sums[common].sum()
         if observed <= SHARE_SLACK * expected * found.scan.sums.sum() <= SHARE_SLACK**2 * observed:
             return found.scan.totals / (share + dropped)

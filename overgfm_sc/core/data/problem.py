@@ -93,6 +93,11 @@ class Problem:
         return [view.family == "gaussian" for view in self.views]
 
     @property
+    def is_complete(self) -> bool:
+        """Whether every cell has every view."""
+        return all(view.present is None and self.sources[view.source].coverage == 1 for view in self.views)
+
+    @property
     def term_variances(self) -> np.ndarray:
         return np.zeros(0) if self.design is None else self.design.variances
 

@@ -132,10 +132,7 @@ class Absorbed(NamedTuple):
 
 def _is_telling(problem: Problem, n_comps: int) -> bool:
     """Not where the factors span much of a panel, or where cells differ in what was measured."""
-    is_whole = all(own.coverage == 1 for own in problem.sources) and all(
-        view.present is None for view in problem.views
-    )
-    return is_whole and n_comps < NARROW_SHARE * sum(own.n_features for own in problem.sources)
+    return problem.is_complete and n_comps < NARROW_SHARE * sum(own.n_features for own in problem.sources)
 
 
 def absorbed_by(

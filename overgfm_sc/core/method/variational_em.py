@@ -107,11 +107,7 @@ def _fit_to_known_factors(
     found = fit_variational(cells.keep_tables(), factors[drawn], own, given, settings, (WARM_UP,))
 
     curvature, score = shrinkage.curvature, np.zeros(at.loadings.shape)
-    # The mean curvature counts the cells that lack a modality, of which those drawn have another share.
-    for view, span in zip(cells.problem.views, own.spans, strict=True):
-        given.curvature[span] = found.curvature[span] * whole.sources[view.source].coverage
-        given.curvature[span] /= cells.problem.sources[view.source].coverage
-    at.matrix[moves], curvature[moves], score[moves] = found.parameters.matrix, given.curvature, found.score
+    at.matrix[moves], curvature[moves], score[moves] = found.parameters.matrix, found.curvature, found.score
     centre_batches(at, whole.design)
     return replace(found, factors=factors, parameters=at, curvature=curvature, score=score)
 
@@ -124,7 +120,8 @@ def variational_em(
     views = [view for _, view in pieces]
     problem, cells = sample.whole.with_views(views), sample.open(views)
     in_pca = [view.weight_is_precision for view in views]
-    is_known = any(in_pca) and not all(in_pca) and len(factors) > JOINT_CELLS
+    # The PCA takes what was not measured for zeros, and only a joint fit removes that from its factors.
+    is_known = problem.is_complete and any(in_pca) and not all(in_pca) and len(factors) > JOINT_CELLS
     cells = cells if is_known else cells.keep_tables()
     known = [_known_baseline(name, view, modalities[view.source]) for name, view in pieces]
     first = start(cells, fit_baselines(cells, known), factors, settings)
