@@ -68,6 +68,8 @@ class _Unshrunk(Spectrum):
 
 
 _EMBEDDING = [group for group in GROUPS if group != "reads"]
+#: The EM as a whole hardly moves the cells, so its own numbers are judged on fewer groups.
+_OF_COUNTS = ["truth", "reads"]
 CHANGES = [
     Change("", "Nothing", {}),
     Change("1", "No weights of genes", {"GENE_POWER": 0, "MARKER_POWER": 0}, _RNA),
@@ -87,20 +89,19 @@ CHANGES = [
     _number("1", "LOG_GENES", 100_000, _RNA),
     _number("1", "CHOSEN_GENES", 300, _RNA),
     _number("1", "PILOT_PASSES", 1),
-    _number("1", "HALF_WEIGHT_DEPTH", 1e-6),
-    _number("1", "LEAST_CELL_WEIGHT", 1e-6),
+    Change("1", "No weights of cells", {"_cell_weights": lambda *_: None}),
     Change(
         "1", "No weights of modalities", {"_modality_weights": lambda own, *_: np.ones(len(own))}, ["cite"]
     ),
     _number("1", "PROTEIN_WEIGHT", 1, ["cite"]),
     _number("2", "PCA_PASSES", 2),
-    _number("2", "LEARNING_CELLS", (2000, 2000)),
+    _number("2", "LEARNING_CELLS", (2000, 2000), ["truth", "imaging", "atac"]),
     Change("3", "The PCA's factors in place of the EM's", {"variational_em": _without_em}, _EMBEDDING[:-2]),
-    _number("3", "LOG_WEIGHT", 1),
-    _number("3", "LEAST_WEIGHT", 1, _RNA),
-    _number("3", "WARM_UP", 0),
-    _number("3", "JOINT_CELLS", 100_000, _RNA),
-    _number("3", "EM_CELLS", 1000, _RNA),
+    _number("3", "LOG_WEIGHT", 1, _OF_COUNTS),
+    _number("3", "LEAST_WEIGHT", 1, _OF_COUNTS),
+    _number("3", "WARM_UP", 0, _OF_COUNTS),
+    _number("3", "JOINT_CELLS", 100_000, _OF_COUNTS),
+    _number("3", "EM_CELLS", 1000, _OF_COUNTS),
     Change("4", "No shrinkage", {"Spectrum": _Unshrunk}, _EMBEDDING),
     Change("4", "The same noise in every cell", {"_of_cells": _even_cells}, _EMBEDDING),
     _number("4", "NOISE_WIDTH", 1, _EMBEDDING),
