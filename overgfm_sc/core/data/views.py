@@ -82,8 +82,6 @@ class View:
             return with_values(matrix, np.ones(matrix.nnz, np.float32))
         if self.transform != "identity":
             factors = np.ones(matrix.shape[0]) if self.size is None else 1 / self.size
-            matrix = scale_rows(matrix, factors, logs=self.transform == "log1p")
-        if self.ceiling is not None:
-            np.minimum(matrix.data, self.ceiling.take(matrix.indices, mode="clip"), out=matrix.data)
+            matrix = scale_rows(matrix, factors, logs=self.transform == "log1p", caps=self.ceiling)
         data = matrix.data if self.shift is None else matrix.data - self.shift[matrix.indices]
         return with_values(matrix, data if self.family == "poisson" else data.astype(np.float32, copy=False))

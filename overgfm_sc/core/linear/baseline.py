@@ -1,8 +1,7 @@
 """Each view's features explained without factors: means, variances, and the drift with depth."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -134,13 +133,7 @@ def _baseline(problem: Problem, view: View, moments: _Moments) -> Baseline:
     return Baseline(n_cells, gram, mean, coefficients, variance, residual_variance)
 
 
-def fit_baselines(cells: Cells, known: Sequence[Baseline | None] = ()) -> list[Baseline]:
-    """One for each view. Those that are `known` already are not fitted again."""
-    problem, known = cells.problem, known or [None] * len(cells.problem.views)
-    sums = cells.sum(
-        lambda chunk: tuple(
-            None if own else _moments(t) for own, t in zip(known, chunk.tables(), strict=True)
-        )
-    )
-    pairs = zip(problem.views, cast("tuple[_Moments, ...]", sums), strict=True)
-    return [own or _baseline(problem, *pair) for own, pair in zip(known, pairs, strict=True)]
+def fit_baselines(cells: Cells) -> list[Baseline]:
+    """One for each view."""
+    sums = cells.sum(lambda chunk: tuple(map(_moments, chunk.tables())))
+    return [_baseline(cells.problem, *pair) for pair in zip(cells.problem.views, sums, strict=True)]

@@ -88,10 +88,16 @@ def _fitted_views(
     return pieces
 
 
-def _known_baseline(name: str, view: View, own: Weighted) -> Baseline | None:
-    if own.is_in_pca(name) and view.present is None:
-        return own.baselines[list(own.pca_views).index(name)].only(view.selector)
-    return None
+def _baselines(
+    modalities: Sequence[Weighted], pieces: Sequence[tuple[str, View]], sample: Sample
+) -> list[Baseline]:
+    """Stage 1 has those of the PCA's views, but for features that a batch lacks."""
+    known = {}
+    for v, (name, view) in enumerate(pieces):
+        if (own := modalities[view.source]).is_in_pca(name) and view.present is None:
+            known[v] = own.baselines[list(own.pca_views).index(name)].only(view.selector)
+    found = iter(fit_baselines(sample.open([view for v, (_, view) in enumerate(pieces) if v not in known])))
+    return [known.get(v) or next(found) for v in range(len(pieces))]
 
 
 def _fit_to_known_factors(
@@ -123,8 +129,7 @@ def variational_em(
     # The PCA takes what was not measured for zeros, and only a joint fit removes that from its factors.
     is_known = problem.is_complete and any(in_pca) and not all(in_pca) and len(factors) > JOINT_CELLS
     cells = cells if is_known else cells.keep_tables()
-    known = [_known_baseline(name, view, modalities[view.source]) for name, view in pieces]
-    first = start(cells, fit_baselines(cells, known), factors, settings)
+    first = start(cells, _baselines(modalities, pieces, sample), factors, settings)
 
     settings = replace(settings, tol=TOL if settings.tol is None else settings.tol)
     is_whole = not is_known and sample.cells is None

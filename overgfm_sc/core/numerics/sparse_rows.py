@@ -78,21 +78,24 @@ def pick_columns(matrix: sparse.csr_array, columns: np.ndarray) -> sparse.csr_ar
 
 
 @kernel
-def _scale_rows(
-    indptr: np.ndarray, data: np.ndarray, factors: np.ndarray, logs: bool, out: np.ndarray
-) -> None:
+def _scale_rows(rows: Rows, factors: np.ndarray, logs: bool, caps: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(factors)):
-        own, result = data[indptr[i] : indptr[i + 1]], out[indptr[i] : indptr[i + 1]]
+        first, end = rows.indptr[i], rows.indptr[i + 1]
+        columns, own, result = rows.indices[first:end], rows.data[first:end], out[first:end]
         for k in range(len(own)):
             result[k] = min(own[k] * factors[i], f32(1e38))
         for k in range(len(own) if logs else 0):
             result[k] = log1p(result[k])
+        for k in range(len(own) if len(caps) else 0):
+            result[k] = min(result[k], caps[np.uint32(columns[k])])
 
 
-def scale_rows(matrix: sparse.csr_array, factors: np.ndarray, *, logs: bool = False) -> sparse.csr_array:
-    """In float32. `logs` then takes log1p."""
-    scaled = np.empty(len(matrix.data), np.float32)
-    _scale_rows(matrix.indptr, matrix.data, factors.astype(np.float32), logs, scaled)
+def scale_rows(
+    matrix: sparse.csr_array, factors: np.ndarray, *, logs: bool = False, caps: np.ndarray | None = None
+) -> sparse.csr_array:
+    """In float32. `logs` then takes log1p, and `caps` are the columns' largest values."""
+    scaled, caps = np.empty(len(matrix.data), np.float32), np.array(() if caps is None else caps, np.float32)
+    _scale_rows(Rows.of(matrix), factors.astype(np.float32), logs, caps, scaled)
     return with_values(matrix, scaled)
 
 
