@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import time
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,7 +14,6 @@ import scanpy as sc
 from scipy.optimize import linear_sum_assignment
 from sklearn.decomposition import NMF
 from sklearn.metrics import average_precision_score, roc_auc_score
-from threadpoolctl import threadpool_limits
 
 import overgfm_sc as og
 
@@ -77,39 +75,28 @@ def _cnmf(adata: ad.AnnData, rank: int) -> np.ndarray:
         return run.load_results(rank, 0.5)[0].to_numpy()
 
 
-def _at_its_best(method: Callable[[ad.AnnData, int], np.ndarray], adata: ad.AnnData) -> tuple[float, float]:
-    """The score and seconds of its best rank."""
-    runs = []
-    for rank in RANKS:
-        started = time.perf_counter()
-        usage = method(adata.copy(), rank)
-        seconds = time.perf_counter() - started
-        runs.append((precision(usage, adata.obs["label"]), seconds))
-    return max(runs)
+def _at_its_best(method: Callable[[ad.AnnData, int], np.ndarray], adata: ad.AnnData) -> float:
+    return max(precision(method(adata.copy(), rank), adata.obs["label"]) for rank in RANKS)
 
 
-@threadpool_limits.wrap(limits=1)
 def programs() -> list[str]:
     peers = {"NMF": _nmf} | ({"cNMF": _cnmf} if find_spec("cnmf") else {})
-    og.tl.overgfm(og.datasets.pbmc())  # compiles
     rows, scores, flagged, notes = [], [], [], []
     for name in (*WITH_PEERS, *OTHERS):
-        data, started = real.raw_counts(name), time.perf_counter()
-        fit = og.tl.overgfm(data, n_jobs=1, copy=True)
-        fitted = time.perf_counter()
-        og.tl.programs(fit)
-        seconds = f"{fitted - started:.1f} + {time.perf_counter() - fitted:.1f} s"
-        again = og.tl.programs(og.tl.overgfm(data, random_state=1, n_jobs=1, copy=True), copy=True)
+        data = real.raw_counts(name)
+        fit, again = (
+            og.tl.programs(og.tl.overgfm(data, random_state=k, copy=True), copy=True) for k in (0, 1)
+        )
         found, (ours, best_factor) = fit.obsm["overgfm_programs"], _beside_factors(fit)
         others = [_at_its_best(method, data) for method in peers.values() if name in WITH_PEERS]
-        shown = [f"{score:.3f} ({taken:.0f} s)" for score, taken in others] or [""] * len(peers)
+        shown = [f"{score:.3f}" for score in others] or [""] * len(peers)
         seeds = f"{agreement(found, again.obsm['overgfm_programs']):.3f}"
-        rows.append([name, f"{ours:.3f} ({seconds})", f"{best_factor:.3f}", *shown, found.shape[1], seeds])
-        scores.append([ours, best_factor, *(score for score, _ in others)])
+        rows.append([name, f"{ours:.3f}", f"{best_factor:.3f}", *shown, found.shape[1], seeds])
+        scores.append([ours, best_factor, *others])
         if name == WITH_PEERS[-1]:
             rows.append(["**mean of these**", *(f"{mean:.3f}" for mean in np.mean(scores, axis=0)), "", ""])
         if name in WITH_PEERS:
-            fit_flagged = og.tl.programs(og.tl.overgfm(real.load(name), n_jobs=1, copy=True), copy=True)
+            fit_flagged = og.tl.programs(og.tl.overgfm(real.load(name), copy=True), copy=True)
             flagged.append(_beside_factors(fit_flagged))
         if name == "kang":
             auroc, title = max((within_types(found[own], data.obs), own) for own in found)
