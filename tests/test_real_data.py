@@ -53,8 +53,8 @@ def test_real_counts_alone_tell_their_assay(name, assay):
 
 @pytest.mark.parametrize(("name", "least"), [("kang", (0.66, 0.915, 0.66)), ("mixology", (0.5, 0.975, 0.8))])
 def test_real_batches_mix(name, least):
-    adata = real.load(name)
-    embedding = overgfm(adata, batch_key="batch", mask_var="highly_variable")
+    adata = real.raw_counts(name)
+    embedding = overgfm(adata, batch_key="batch")
     scores = yardstick.score(embedding, adata.obs["label"])
     mixing = yardstick.mixing(embedding, adata.obs["label"], adata.obs["batch"])
     assert (np.array([mixing, scores["knn"], scores["ari"]]) >= least).all()

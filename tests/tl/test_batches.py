@@ -81,11 +81,9 @@ def test_simulated_effects_are_recovered():
     )
     design = np.column_stack([obs["age"] - 50, obs["sex"] == "m", obs["batch"] == "b"])
     effects = rng.normal(0, [0.02, 0.4, 0.4], (150, 3))
-    latent = (
-        rng.normal(size=(n, 3)) @ rng.normal(0, 0.3, (3, 150))
-        + design @ effects.T
-        + rng.normal(0.5, 0.4, (n, 150))
-    )
+    factors, known = rng.normal(size=(n, 3)), np.column_stack([np.ones(n), design])
+    factors -= known @ np.linalg.lstsq(known, factors, rcond=None)[0]  # chance alone correlates them by 0.04
+    latent = factors @ rng.normal(0, 0.3, (3, 150)) + design @ effects.T + rng.normal(0.5, 0.4, (n, 150))
     adata = ad.AnnData(rng.poisson(np.exp(latent)).astype(np.float32), obs)
     og.tl.overgfm(adata, 3, size_factors=None, batch_key="batch", covariates=["age", "sex"])
 

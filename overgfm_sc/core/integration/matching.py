@@ -15,7 +15,7 @@ NEAR_WIDTH, FAR_WIDTH = 0.03, 0.2
 #: A population of n cells counts as this much, over n squared, further away.
 FEWEST_PARTNERS = 1.5
 #: A pair becomes mutual as the way there and back ends nearer home, as a share of the way there plus a slack.
-MUTUAL_RANGE, MUTUAL_SLACK = (0.6, 0.2), 0.5
+MUTUAL_RANGE, MUTUAL_SLACK = (0.6, 0.2), 0.2
 #: Shifts towards unpaired types are shrunk as the pairs span less of the pattern of types, over this range.
 SPANNED_RANGE = 0.3, 0.15
 

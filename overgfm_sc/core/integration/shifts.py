@@ -36,6 +36,9 @@ HALVING_SPREAD = 0.1
 COHERENCE = 0.15
 #: A shift's ridge, as a share of its cells and in cells.
 SHIFT_RIDGE, SHIFT_CELLS = 0.02, 0.5
+#: The least unit of distance, as a share of the spread. With few real axes, states slice each type so thinly
+#: that only the facing slices of two batches would pair, and the rounds would not settle.
+LEAST_SCATTER = 0.3
 #: Rounds that learn the shifts by state.
 STATE_ROUNDS = 12
 
@@ -97,7 +100,7 @@ class _Learner:
         by_level = np.array([r.sum(axis=0, dtype=float) for _, _, r in members])
         sums_by_level = np.array([r.T @ positions[cells] for _, cells, r in members], float)
         scatter = _scatter(positions, by_level.sum(axis=0), sums_by_level.sum(axis=0))
-        scatter = max(scatter, 1e-2 * self.spread)
+        scatter = max(scatter, LEAST_SCATTER * self.spread)
         pulls, n_pulling = pull[[level for level, _, _ in members]], pull[column].sum()
         all_sizes, all_sums = pulls @ by_level, np.tensordot(pulls, sums_by_level, 1)
         for (level, cells, r), sizes, sums in zip(members, by_level + 1e-12, sums_by_level, strict=True):
@@ -151,15 +154,11 @@ class _Learner:
         trust = own.sizes * pairs.mutual * ramp(way, (reach, reach / 2))
         # What points towards a type without a partner may be a difference of type, and is left in.
         penalty = pairs.type_spread / (HALVING_SPREAD * self.spread)
-        both = np.array([wanted, wanted + look.gap_share * pairs.gaps])
-        wanted, so_far = both @ np.linalg.inv(np.eye(len(penalty)) + penalty)
+        wanted = np.linalg.solve(np.eye(len(penalty)) + penalty, wanted.T).T
         common = trust @ wanted / (trust.sum() + SHIFT_RIDGE * own.sizes.sum() + 1)
         votes = trust * np.exp(-look.apart / COHERENCE)
-        # The ridge is centred on the last round's shift. Centred on the common one, it would throw back
-        # the cells that have just arrived in a state, and the rounds would not settle.
         ridge = SHIFT_RIDGE * own.sizes + SHIFT_CELLS
-        local = (votes @ wanted + ridge[:, None] * so_far) / (votes.sum(axis=1) + ridge)[:, None]
-        return common, local - common
+        return common, votes @ (wanted - common) / (votes.sum(axis=1) + ridge)[:, None]
 
     def _step(self, now: _Progress, evidence: np.ndarray, freedom: np.ndarray) -> _Progress:
         alignment, aligned = self._with_moved_states(now), now.aligned

@@ -11,7 +11,7 @@ from .alignment import CELLS_PER_STATE, Alignment, unit
 #: Enough states for each subtype to have one.
 MAX_STATES = 100
 #: A cell's share in a state falls by e for this much less cosine similarity.
-STATE_BANDWIDTH = 0.035
+STATE_BANDWIDTH = 0.03
 #: States are found with each axis's scale raised to this power, so that weak axes can part them too.
 STATE_POWER = 0.7
 #: Rounds that move the states, and learn the shifts that all of a batch's states share.

@@ -113,7 +113,7 @@ def spectrum(cells: Cells, regressions: Sequence[Regression], factors: np.ndarra
     shares, of_cells = _of_cells(cells, regressions, factors, axes)
     total, (edge, signal) = float(of_features.sum()), np.zeros((2, len(variance)))
     # Log ratios sum to zero in each cell, which has already cost them one dimension.
-    leverage = np.full(used.sum(), cells.problem.views[0].is_log_ratio / max(used.sum(), 1))
+    leverage = np.full(used.sum(), cells.problem.views[0].is_log_ratio / max(int(used.sum()), 1))
     for k, own in enumerate((rotation.T @ flat.T).reshape(len(variance), *precision.shape)):
         own /= np.sqrt(variance[k])
         noise = np.maximum(of_features, 0) / (1 - np.minimum(leverage, MAX_LEVERAGE))
