@@ -74,15 +74,14 @@ def test_an_unseen_batch_lands_on_its_own_types(only):
 
 
 def test_simulated_effects_are_recovered():
-    rng, n = np.random.default_rng(0), 2000
+    rng, n = np.random.default_rng(0), 8000  # with 2,000 cells, chance alone gives correlations of 0.05
     obs = pd.DataFrame(
         {"age": rng.normal(50, 10, n), "sex": rng.choice(["f", "m"], n), "batch": rng.choice(["a", "b"], n)},
         index=np.arange(n).astype(str),
     )
     design = np.column_stack([obs["age"] - 50, obs["sex"] == "m", obs["batch"] == "b"])
     effects = rng.normal(0, [0.02, 0.4, 0.4], (150, 3))
-    factors, known = rng.normal(size=(n, 3)), np.column_stack([np.ones(n), design])
-    factors -= known @ np.linalg.lstsq(known, factors, rcond=None)[0]  # chance alone correlates them by 0.04
+    factors = rng.normal(size=(n, 3))
     latent = factors @ rng.normal(0, 0.3, (3, 150)) + design @ effects.T + rng.normal(0.5, 0.4, (n, 150))
     adata = ad.AnnData(rng.poisson(np.exp(latent)).astype(np.float32), obs)
     og.tl.overgfm(adata, 3, size_factors=None, batch_key="batch", covariates=["age", "sex"])
