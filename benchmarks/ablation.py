@@ -94,7 +94,7 @@ CHANGES = [
         "1", "No weights of modalities", {"_modality_weights": lambda own, *_: np.ones(len(own))}, ["cite"]
     ),
     _number("1", "PROTEIN_WEIGHT", 1, ["cite"]),
-    _number("2", "PCA_PASSES", 2),
+    _number("2", "KRYLOV_TOL", 1),
     _number("2", "LEARNING_CELLS", (2000, 2000), ["truth", "imaging", "atac"]),
     Change("3", "The PCA's factors in place of the EM's", {"variational_em": _without_em}, _EMBEDDING[:-2]),
     _number("3", "LOG_WEIGHT", 1, _OF_COUNTS),

@@ -12,7 +12,7 @@ from .execution.threads import Pool
 from .linear.axes import Metric, with_full_rank
 from .linear.baseline import Baseline, fit_baselines
 from .linear.noise import noise_edge
-from .linear.pca import PCA_PASSES, principal_components
+from .linear.pca import principal_components
 from .results.rank import NComps, count_above_noise, n_comps_to_try, rank_by_ratios, singular_value_ratios
 from .solvers.algorithm1 import fit_paper, require_feasible
 from .solvers.placement import PLACEMENT_TOL, Placer, place_cells
@@ -41,7 +41,7 @@ def _solve(cells: Cells, q: int, settings: Settings) -> Solution:
         return fit_paper(cells, q, settings)
     baselines = fit_baselines(cells)
     precisions = _start_precisions(cells.problem, baselines)
-    factors = principal_components(cells, baselines, precisions, q, settings.seed, PCA_PASSES).factors
+    factors = principal_components(cells, baselines, precisions, q, settings.seed).factors
     cells = cells.with_views(cells.problem.views).keep_tables()
     return fit_variational(
         cells, factors, *start(cells, baselines, factors, settings), settings, LONG_WARM_UP

@@ -54,7 +54,7 @@ class Model:
     def _of(cls, factors: np.ndarray, loadings: np.ndarray, intercepts: np.ndarray, **rest: Any) -> Self:
         """From factors and loadings in any basis."""
         basis = principal_axes(factors, loadings)[0]
-        loadings, intercepts = basis.features(loadings, intercepts)
+        loadings, intercepts = basis.features(loadings.astype(float), intercepts)
         return cls(factors=basis.factors(factors), loadings=loadings, intercepts=intercepts, **rest)
 
     def __repr__(self) -> str:

@@ -188,7 +188,7 @@ def _parameters(
     for (stored, rows, _), span in zip(matches, at.spans, strict=True):
         own = at.rows(span)
         own.loadings[:], own.intercepts[:] = to_solver.features(
-            stored.loadings[rows], stored.intercepts[rows]
+            stored.loadings[rows].astype(float), stored.intercepts[rows]
         )
         own.slopes[:], own.effects[:, ~unseen] = stored.slopes[rows], stored.effects[rows]
         own.low[:] = own.high[:] = stored.dispersions[rows]

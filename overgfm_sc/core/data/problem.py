@@ -98,6 +98,12 @@ class Problem:
         return all(view.present is None and self.sources[view.source].coverage == 1 for view in self.views)
 
     @property
+    def density(self) -> float:
+        """The share of the entries that are not zero, which is itself never quite zero."""
+        entries = sum(found.n_present * len(found.nonzero) for found in self.scans)
+        return (1 + sum(float(found.nonzero.sum()) for found in self.scans)) / (1 + entries)
+
+    @property
     def term_variances(self) -> np.ndarray:
         return np.zeros(0) if self.design is None else self.design.variances
 

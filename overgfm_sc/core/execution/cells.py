@@ -41,7 +41,7 @@ def add(total: Any, part: Any) -> Any:
 
 class Cells:
     def __init__(self, problem: Problem, pool: Pool) -> None:
-        plans = plan_chunks(problem.sources, problem.views, problem.design)
+        plans = plan_chunks(problem.sources, problem.views, problem.design, problem.density)
         self._chunks = [plan.read(problem.sources) for plan in plans]
         # Each task knows what the last one left.
         self._states: list[Any] = [None] * len(self._chunks)

@@ -105,11 +105,11 @@ class Plan(NamedTuple):
         return replace(self.blank, matrices=[read_rows(s.matrix, rows, s.columns) for s, rows in pairs])
 
 
-def _boundaries(sources: Sequence[Source], n_terms: int) -> np.ndarray:
+def _boundaries(sources: Sequence[Source], n_terms: int, density: float) -> np.ndarray:
     """Where chunks start and stop. It ignores the number of threads, so that the order of sums does too."""
     n_cells, n_features = sources[0].n_cells, sum(source.n_features for source in sources)
     # A chunk returns features x (factors + terms) sums, which must stay cheap beside the work on its cells.
-    rows = max(n_cells // 16, 8 * n_terms, min(n_features // 16, n_cells // 2))
+    rows = max(n_cells // 16, 8 * n_terms, min(int(16 / density), n_cells // 2))
     rows = min(rows, MAX_CHUNK_ROWS)
     if not all(isinstance(source.matrix, Held) for source in sources):  # it may be read as a dense array
         rows = min(rows, MAX_CHUNK_ENTRIES // n_features)
@@ -122,8 +122,11 @@ def _boundaries(sources: Sequence[Source], n_terms: int) -> np.ndarray:
     return np.linspace(0, n_cells, n_chunks + 1).astype(int)
 
 
-def plan_chunks(sources: Sequence[Source], views: Sequence[View], design: Design | None) -> Iterator[Plan]:
-    edges = _boundaries(sources, 0 if design is None else design.matrix.shape[1]).tolist()
+def plan_chunks(
+    sources: Sequence[Source], views: Sequence[View], design: Design | None, density: float = 1.0
+) -> Iterator[Plan]:
+    """`density` is the share of non-zeros, where it is known."""
+    edges = _boundaries(sources, 0 if design is None else design.matrix.shape[1], density).tolist()
     for start, stop in pairwise(edges):
         present, rows = zip(*(source.locate(start, stop) for source in sources), strict=True)
         run = slice(start, stop)

@@ -28,12 +28,12 @@ def _tally(rows: Rows, totals: np.ndarray, table: np.ndarray) -> None:
     for i in range(len(totals)):
         total = 0.0
         for k in range(indptr[i], indptr[i + 1]):
-            j, value = indices[k], data[k]
+            j, value = np.uint32(indices[np.uint64(k)]), data[np.uint64(k)]
             total += value
             table[j, _SUM] += value
             table[j, _NONZERO] += 1
-            table[j, _FRACTIONAL] += value != np.floor(value)
-            table[j, _NOT_FINITE] += not np.isfinite(value)
+            if value - np.floor(value) != 0:  # as for NaN and infinity too
+                table[j, _FRACTIONAL if np.isfinite(value) else _NOT_FINITE] += 1
             table[j, _LOW] = min(table[j, _LOW], value)
             table[j, _HIGH] = max(table[j, _HIGH], value)
         totals[i] = total

@@ -17,7 +17,7 @@ from ..execution.sample import draw_cells, hold
 from ..execution.threads import Pool
 from ..likelihood.parameters import Parameters
 from ..linear.baseline import LOG_NOISE_FLOOR, Baseline, fit_baselines, on_known
-from ..linear.pca import PCA_PASSES, principal_components
+from ..linear.pca import principal_components
 from ..results.rank import EDGE_MARGIN
 from ..solvers.settings import DEFAULT_COMPS
 
@@ -66,7 +66,7 @@ def novelty(
 
     q = max(1, min(DEFAULT_COMPS, seen.n_cells - 1, len(at.matrix)))
     cells = Cells(_with_factors(seen, own_factors), pool)
-    found = principal_components(cells, baselines, precisions, q, 0, PCA_PASSES)
+    found = principal_components(cells, baselines, precisions, q, 0)
     signal = np.maximum(found.variances - EDGE_MARGIN * found.variances[-1], 0)
     whole = _with_factors(seen if sample.cells is None else problem, factors)
     scores = np.vstack(over_cells(found.score, whole.sources, whole.views, whole.design, pool, share=1))

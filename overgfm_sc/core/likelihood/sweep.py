@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -14,8 +15,6 @@ from .parameters import Parameters
 from .sums import ChunkTerms, FeatureSums, Share
 from .tile_walk import count_terms
 
-_TERMS = {"gaussian": gaussian_terms, "poisson": count_terms, "binomial": count_terms}
-
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
@@ -23,6 +22,8 @@ class Sweep:
     #: Whether to sum the bound and the features' derivatives, and whether to find curvatures.
     features: bool
     curvature: bool
+    #: False spares the count views the cells' derivatives, and leaves their part of those at zero.
+    cells: bool = True
 
     @classmethod
     def at(
@@ -44,7 +45,10 @@ class Sweep:
         shares = []
         for table, operands in zip(tables, self.operands, strict=True):
             stop_if_cancelled()
-            terms = _TERMS[table.view.family](
+            of_family = (
+                gaussian_terms if table.view.family == "gaussian" else partial(count_terms, cells=self.cells)
+            )
+            terms = of_family(
                 table, table.predictors(factors), operands, features=self.features, curvature=self.curvature
             )
             gradient[table.cells] += terms.cell_gradient

@@ -38,7 +38,13 @@ def _sum_by_term(design: Rows, tile: np.ndarray, first: int, total: np.ndarray) 
 
 
 def count_terms(
-    table: Table, predictors: np.ndarray, operands: Operands, *, features: bool, curvature: bool
+    table: Table,
+    predictors: np.ndarray,
+    operands: Operands,
+    *,
+    features: bool,
+    curvature: bool,
+    cells: bool = True,
 ) -> ViewTerms:
     """A Poisson or Binomial view's part of a sweep."""
     x, trials, lam = table.values, table.view.trials, operands.dispersions.astype(np.float32)
@@ -80,8 +86,9 @@ def count_terms(
             count_tile(reader, tile, None if trials is None else trials[columns], limit[columns])
 
         sums.scalars[:, columns] += tile.sums
-        cell_gradient[rows] += z @ operands.weighted[columns]
-        if curvature:
+        if cells:
+            cell_gradient[rows] += z @ operands.weighted[columns]
+        if cells and curvature:
             cell_curvature[rows] += tile.w @ operands.squares[columns]
         if features:
             sums.gradient[:, columns] += predictors[rows].T @ z

@@ -26,7 +26,8 @@ class Basis:
 
     def features(self, loadings: np.ndarray, intercepts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loadings and intercepts that leave the linear predictor as it was."""
-        return loadings @ np.linalg.inv(self.matrix).T, intercepts + loadings @ self.centre
+        inverse = np.linalg.inv(self.matrix).T.astype(loadings.dtype)
+        return loadings @ inverse, intercepts + np.einsum("jk,k->j", loadings, self.centre)
 
     def inverse(self) -> Self:
         return type(self)(-self.centre @ self.matrix, np.linalg.inv(self.matrix))
@@ -86,7 +87,7 @@ def embedding_axes(factors: np.ndarray, metric: Metric) -> Basis:
 
 def explained_shares(variances: np.ndarray, loadings: np.ndarray, noise: float) -> np.ndarray:
     """Each uncorrelated factor's share of the variance of signal plus noise."""
-    signal = np.square(loadings, dtype=float).sum(axis=0) * variances
+    signal = np.einsum("jk,jk->k", loadings, loadings, dtype=float) * variances
     return signal / max(signal.sum() + noise, 1e-300)
 
 

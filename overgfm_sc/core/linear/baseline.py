@@ -51,7 +51,9 @@ class Baseline:
 
     def covariance(self, with_values: np.ndarray, with_known: np.ndarray) -> np.ndarray:
         """Of the residuals with anything, from its products with the values and with the known columns."""
-        return (with_values - self.coefficients.T @ with_known) / self.mass
+        covariance = self.coefficients.T.astype(np.float32) @ with_known.astype(np.float32)
+        np.subtract(with_values, covariance, out=covariance, casting="same_kind")
+        return np.divide(covariance, self.mass, out=covariance)
 
 
 def on_known(gram: np.ndarray, cross: np.ndarray, *, design: bool = True) -> np.ndarray:

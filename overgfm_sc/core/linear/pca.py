@@ -15,9 +15,6 @@ from ..numerics.spans import spans_of
 from ..numerics.sparse_products import aligned, multiply
 from .baseline import Baseline, baseline_columns, linearised
 
-#: Passes over the cells. The axes that part subtypes lie close to the noise, and are the last to be found.
-PCA_PASSES = 6
-
 
 class _Residuals(NamedTuple):
     """One view of a chunk. Its residuals are `values` less `known` times the baseline's coefficients."""
@@ -36,7 +33,7 @@ class _Vectors(NamedTuple):
     known: np.ndarray
 
 
-def _residuals(chunk: Chunk, _: object = None) -> tuple[list[_Residuals], None]:
+def _residuals(chunk: Chunk) -> list[_Residuals]:
     return [
         _Residuals(
             table.cells,
@@ -45,7 +42,7 @@ def _residuals(chunk: Chunk, _: object = None) -> tuple[list[_Residuals], None]:
             1.0 if table.view.cell_weight is None else np.sqrt(table.view.cell_weight)[:, None],
         )
         for table in chunk.tables()
-    ], None
+    ]
 
 
 def _scores(
@@ -58,14 +55,24 @@ def _scores(
     return scores
 
 
-def _covariance_product(
-    chunk: Chunk, views: Sequence[_Residuals], basis: Sequence[_Vectors]
-) -> tuple[Sequence[_Residuals], tuple[_Vectors, ...]]:
-    scores, products = _scores(chunk, views, basis, weighted=True), []
+def _products(views: Sequence[_Residuals], scores: np.ndarray) -> tuple[_Vectors, ...]:
+    products = []
     for cells, values, known, root in views:
         own = root * scores[cells]
         products.append(_Vectors(multiply(values, own, transposed=True), known.T @ own))
-    return views, tuple(products)
+    return tuple(products)
+
+
+def _first_product(
+    chunk: Chunk, _: None, factors: np.ndarray
+) -> tuple[list[_Residuals], tuple[_Vectors, ...]]:
+    return (views := _residuals(chunk)), _products(views, factors[chunk.index])
+
+
+def _covariance_product(
+    chunk: Chunk, views: Sequence[_Residuals], basis: Sequence[_Vectors]
+) -> tuple[Sequence[_Residuals], tuple[_Vectors, ...]]:
+    return views, _products(views, _scores(chunk, views, basis, weighted=True))
 
 
 def _last_scores(
@@ -76,7 +83,7 @@ def _last_scores(
 
 def _score(chunk: Chunk, masks: Sequence[np.ndarray], basis: Sequence[_Vectors]) -> list[np.ndarray]:
     chunk = chunk.with_views(_only(chunk.views, masks))
-    return [_scores(chunk, _residuals(chunk)[0], basis, weighted=False)]
+    return [_scores(chunk, _residuals(chunk), basis, weighted=False)]
 
 
 def _only(views: Sequence[View], masks: Sequence[np.ndarray]) -> list[View]:
@@ -97,16 +104,20 @@ def principal_components(
     precisions: Sequence[np.ndarray],
     q: int,
     seed: int,
-    n_passes: int,
+    *,
+    start: np.ndarray | None = None,
+    most_passes: float = np.inf,
 ) -> Components:
-    """Of each view's residuals from its baseline, times the square roots of its features' `precisions`."""
+    """Of each view's residuals from its baseline, times the square roots of its features' `precisions`.
+
+    `start` is a guess at the factors.
+    """
     # Cutting a view copies it, which pays only if that drops most of its features.
     masks = [(own > 0) | (np.mean(own > 0) > 0.5) for own in precisions]
     used = [base.only(mask) for base, mask in zip(baselines, masks, strict=True) if mask.any()]
     spans = spans_of(len(base.mean) for base in used)
     scale = np.sqrt(np.concatenate(precisions)[np.concatenate(masks)]).astype(np.float32)[:, None]
     cells = cells.with_views(_only(cells.problem.views, masks))
-    cells.run(_residuals)
 
     def basis_of(vectors: np.ndarray) -> list[_Vectors]:
         scaled = vectors * scale
@@ -115,12 +126,16 @@ def principal_components(
             for base, s in zip(used, spans, strict=True)
         ]
 
-    def covariance_times(vectors: np.ndarray) -> np.ndarray:
-        sums = zip(used, cells.run(_covariance_product, basis_of(vectors)), strict=True)
+    def covariance_of(products: Sequence[_Vectors]) -> np.ndarray:
+        sums = zip(used, products, strict=True)
         return np.vstack([base.covariance(*own) * (base.mass / cells.n_cells) for base, own in sums]) * scale
 
-    variances, vectors = top_eigenpairs(covariance_times, len(scale), q, n_passes, seed)
+    def covariance_times(vectors: np.ndarray) -> np.ndarray:
+        return covariance_of(cells.run(_covariance_product, basis_of(vectors)))
+
+    first = covariance_of(cells.run(_first_product, np.zeros((cells.n_cells, 0)) if start is None else start))
+    variances, vectors = top_eigenpairs(covariance_times, first, q, seed, most_passes)
     variances = np.maximum(variances, 1e-8 * variances[0] + 1e-30)
-    basis = basis_of(vectors / np.sqrt(variances))
+    basis = basis_of((vectors / np.sqrt(variances)).astype(np.float32))
     factors = np.vstack(cells.run(_last_scores, basis))
     return Components(variances, factors, partial(_score, masks=masks, basis=basis))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,18 +20,13 @@ class Regression:
     #: Known columns x factors: what they explain of the factors. The rest times `whitening` is white.
     explained: np.ndarray
     whitening: np.ndarray
-    #: Features x factors.
-    covariance: np.ndarray
-
-    @cached_property
-    def loadings(self) -> np.ndarray:
-        """Features x white factors."""
-        return self.covariance @ self.whitening
+    #: Features x white factors.
+    loadings: np.ndarray
 
     def coefficients(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Features x factors as they were given, and known columns x features, for these white loadings."""
-        loadings = white @ self.whitening.T
-        return loadings, self.baseline.coefficients - self.explained @ loadings.T
+        loadings = white @ self.whitening.T.astype(white.dtype)
+        return loadings, self.baseline.coefficients - self.explained.astype(white.dtype) @ loadings.T
 
 
 class _Products(NamedTuple):
@@ -59,7 +53,8 @@ def _regression(base: Baseline, sums: _Products) -> Regression:
     variances, axes = np.linalg.eigh((sums.h_h - explained.T @ sums.k_h) / base.mass)
     # A factor that the source's cells lack, or that has vanished, must not be blown up.
     whitening = axes / np.sqrt(np.maximum(variances, 1e-7 * variances[-1] + 1e-30))
-    return Regression(base, explained, whitening, base.covariance(sums.x_h, sums.k_h))
+    loadings = base.covariance(sums.x_h, sums.k_h) @ whitening.astype(np.float32)
+    return Regression(base, explained, whitening, loadings)
 
 
 def regress(cells: Cells, baselines: Sequence[Baseline], factors: np.ndarray) -> list[Regression]:

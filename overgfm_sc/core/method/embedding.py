@@ -54,7 +54,7 @@ def embedding_of(
         for name, view in own.views.items():
             loadings, intercepts = basis.features(view.loadings, view.intercepts)
             views[name] = view._replace(loadings=loadings, intercepts=intercepts)
-            against_noise = loadings * np.sqrt(view.curvature)[:, None]
+            against_noise = loadings * np.sqrt(view.curvature).astype(np.float32)[:, None]
             explained[name] = explained_shares(variances, against_noise, float(np.sum(view.curvature > 0)))
         return replace(own, views=views, explained=explained)
 

@@ -57,6 +57,8 @@ class Weighted:
     chosen: np.ndarray
     #: The modality's.
     weight: float = 1.0
+    #: The sample's factors in the pilot PCA that ranked its genes, if there was one.
+    pilot: np.ndarray | None = None
 
     def features_of(self, name: str) -> np.ndarray:
         """A mask of those that a view fits."""
@@ -112,13 +114,13 @@ def _pilot_factors(pilot: Weighted, sample: Sample, seed: int) -> np.ndarray:
     precisions = [np.asarray(view.weight) for view in views]
     q = max(1, min(DEFAULT_COMPS, int(np.sum(precisions[0] > 0)) - 1, pilot.baselines[0].n_cells - 1))
     return principal_components(
-        sample.open(views), pilot.baselines, precisions, q, seed, PILOT_PASSES
+        sample.open(views), pilot.baselines, precisions, q, seed, start=pilot.pilot, most_passes=PILOT_PASSES
     ).factors
 
 
-def _gene_ranks(logs: Weighted, sample: Sample, seed: int) -> np.ndarray:
+def _gene_ranks(logs: Weighted, sample: Sample, pilot: np.ndarray) -> np.ndarray:
     """From 0 up, by the share of each gene's variance that the pilot's shrunken axes explain."""
-    (regression,), found = logs.regress(sample, _pilot_factors(logs, sample, seed))
+    (regression,), found = logs.regress(sample, pilot)
     # Where no axis is more than noise, the axes as they are break the tie.
     kept = found.signal / found.variance + 1e-9
     explained = np.square(regression.loadings @ found.rotation) @ kept / regression.baseline.noise
@@ -133,12 +135,14 @@ def weigh_modality(matrix: CountMatrix, k: int, sample: Sample, seed: int, n_cho
     views = [replace(view, cell_weight=cell_weight, weight_is_precision=True) for view in views]
     baselines = fit_baselines(sample.open(views))
 
-    of_logs, chosen = _log_precisions(matrix, baselines), np.ones(scales.n_features, bool)
+    of_logs, chosen, pilot = _log_precisions(matrix, baselines), np.ones(scales.n_features, bool), None
     if matrix.assay == "RNA" and matrix.choose_genes and of_logs.any():
         chosen = of_logs > 0
         if chosen.sum() > n_chosen:
-            logs = {names[0]: replace(views[0], weight=of_logs)}
-            ranks = _gene_ranks(Weighted(matrix, scales, logs, baselines[:1], chosen), sample, seed)
+            logs = Weighted(
+                matrix, scales, {names[0]: replace(views[0], weight=of_logs)}, baselines[:1], chosen
+            )
+            ranks = _gene_ranks(logs, sample, pilot := _pilot_factors(logs, sample, seed))
             of_logs, chosen = of_logs * (ranks < max(LOG_GENES, n_chosen)), ranks < n_chosen
     of_logs *= LOG_WEIGHT * chosen.sum() / (of_logs @ baselines[0].noise + 1e-300)
     precisions = [of_logs, np.zeros_like(of_logs)]
@@ -147,7 +151,7 @@ def weigh_modality(matrix: CountMatrix, k: int, sample: Sample, seed: int, n_cho
     weighted = {
         name: replace(view, weight=own) for name, view, own in zip(names, views, precisions, strict=False)
     }
-    return Weighted(matrix, scales, weighted, baselines, chosen)
+    return Weighted(matrix, scales, weighted, baselines, chosen, pilot=pilot)
 
 
 def _modality_weights(modalities: Sequence[Weighted], sample: Sample, seed: int) -> np.ndarray:

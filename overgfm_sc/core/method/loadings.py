@@ -119,7 +119,7 @@ def all_loadings(
             if own.matrix.absence is not None:
                 columns = _as_if_measured(name, columns, own.matrix.absence.coverage)
             for whole, rows in zip(found.views[name], columns, strict=True):
-                whole[lacking[name]] = rows[lacking[name]]
+                np.copyto(whole.T, rows.T, where=lacking[name])
         is_weighed = next(iter(own.pca_views.values())).cell_weight is not None
         rule = "none" if not is_weighed else "noise" if own.matrix.assay == "ATAC" else "depth"
         results.append(replace(found, chosen=own.chosen, weight=own.weight, cell_weights=rule))

@@ -32,8 +32,9 @@ def shrunken_axes(modalities: Sequence[Weighted], factors: np.ndarray, sample: S
     """`factors` are those of the sample's cells."""
     regressions, spectra = zip(*(own.regress(sample, factors) for own in modalities), strict=True)
     features = [
-        np.sqrt(next(iter(own.pca_views.values())).weight)[:, None] * logs.loadings @ logs.whitening.T
+        np.sqrt(weight[weight > 0])[:, None] * logs.loadings[weight > 0] @ logs.whitening.T
         for own, (logs, *_) in zip(modalities, regressions, strict=True)
+        for weight in [np.asarray(next(iter(own.pca_views.values())).weight)]
     ]
     metric = Metric(
         root=np.vstack([(own.axes * np.sqrt(own.kept)).T for own in spectra]),

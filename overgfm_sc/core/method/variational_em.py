@@ -9,8 +9,10 @@ from ..data.named_views import build_view
 from ..data.problem import Problem
 from ..data.scan import Scan
 from ..data.views import View
+from ..execution.cells import Cells
 from ..execution.sample import Sample, draw_by_leverage
 from ..likelihood.parameters import MAX_DISPERSION
+from ..likelihood.sweep import Sweep
 from ..linear.absence import fitted_pieces
 from ..linear.axes import with_full_rank
 from ..linear.baseline import Baseline, fit_baselines
@@ -118,6 +120,17 @@ def _fit_to_known_factors(
     return replace(found, factors=factors, parameters=at, curvature=curvature, score=score)
 
 
+def _regressed_only(cells: Cells, factors: np.ndarray, first: Start) -> Solution:
+    """Where all the views are the PCA's, their regressions on its factors are the maximum."""
+    (at, shrinkage), sweep = first, Sweep.at(first[0], features=True, curvature=False)
+    totals = sweep.totals(cells.sum(lambda chunk: sweep.over(chunk.tables(), factors[chunk.index]).shares))
+    precision = shrinkage.prior(at, cells.n_cells).cell_precision
+    centre_batches(at, cells.problem.design)
+    return Solution(
+        factors, at, precision, shrinkage.curvature, [float(at.weight @ totals.bound)], True, None
+    )
+
+
 def variational_em(
     modalities: Sequence[Weighted], factors: np.ndarray, sample: Sample, settings: Settings
 ) -> Fit:
@@ -127,13 +140,15 @@ def variational_em(
     problem, cells = sample.whole.with_views(views), sample.open(views)
     in_pca = [view.weight_is_precision for view in views]
     # The PCA takes what was not measured for zeros, and only a joint fit removes that from its factors.
-    is_known = problem.is_complete and any(in_pca) and not all(in_pca) and len(factors) > JOINT_CELLS
+    is_known = problem.is_complete and any(in_pca) and (all(in_pca) or len(factors) > JOINT_CELLS)
     cells = cells if is_known else cells.keep_tables()
     first = start(cells, _baselines(modalities, pieces, sample), factors, settings)
 
     settings = replace(settings, tol=TOL if settings.tol is None else settings.tol)
     is_whole = not is_known and sample.cells is None
-    if is_known:
+    if is_known and all(in_pca):
+        solution = _regressed_only(cells, factors, first)
+    elif is_known:
         solution = _fit_to_known_factors(views, factors, sample, first, settings)
     else:
         warm_up = (WARM_UP,) if any(in_pca) else LONG_WARM_UP

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..execution.sample import Sample
 from ..linear.noise import Spectrum
-from ..linear.pca import PCA_PASSES, principal_components
+from ..linear.pca import principal_components
 from .features import Weighted
 
 
@@ -15,7 +15,10 @@ def weighted_pca(modalities: Sequence[Weighted], q: int, sample: Sample, seed: i
     views = [view for own in modalities for view in own.pca_views.values()]
     baselines = [baseline for own in modalities for baseline in own.baselines]
     precisions = [np.asarray(view.weight) for view in views]
-    return principal_components(sample.open(views), baselines, precisions, q, seed, PCA_PASSES).factors
+    pilots = [own.pilot for own in modalities if own.pilot is not None]
+    start = pilots[0] if pilots else None
+    cells = sample.open(views)
+    return principal_components(cells, baselines, precisions, q, seed, start=start).factors
 
 
 def count_signal_axes(spectra: Sequence[Spectrum]) -> int:

@@ -38,19 +38,22 @@ class Columns(NamedTuple):
 
 def _shrunk(regression: Regression, unit: np.ndarray, varies: np.ndarray) -> np.ndarray:
     """Posterior means of the white loadings. Each factor's prior, in the features' `unit`, is learnt."""
-    base, unit = regression.baseline, np.maximum(unit, 1e-30)[:, None]
-    relative = regression.loadings / unit * varies[:, None]
-    error = np.maximum(base.residual_variance[:, None] / unit**2 / max(base.n_cells, 1), 1e-30)
-    trust = varies / (error[:, 0] + np.median(error))
-    squares, axes = np.linalg.eigh((relative.T * trust) @ relative)
-    prior = np.maximum(squares - trust @ error[:, 0], 0.1 * squares) / max(trust.sum(), 1e-300)
-    return (relative @ axes * prior / (prior + error)) @ axes.T * unit
+    base, unit = regression.baseline, np.maximum(unit, 1e-30)
+    error = np.maximum(base.residual_variance / unit**2 / max(base.n_cells, 1), 1e-30)
+    trust = varies / (error + np.median(error))
+    trust /= max(trust.sum(), 1e-300)
+    weighted = regression.loadings * (np.sqrt(trust) / unit).astype(np.float32)[:, None]
+    squares, axes = np.linalg.eigh(weighted.T @ weighted)
+    prior = np.maximum(squares - float(trust @ error), 0.1 * np.abs(squares))
+    turned = np.matmul(regression.loadings, axes, out=weighted)
+    turned *= prior / (prior + np.where(varies, error, np.inf).astype(np.float32)[:, None])
+    return turned @ axes.T
 
 
 def _linear_columns(regression: Regression, unit: np.ndarray, varies: np.ndarray) -> Columns:
     base, white = regression.baseline, _shrunk(regression, unit, varies)
     loadings, known = regression.coefficients(white)
-    left = base.residual_variance - np.square(white).sum(axis=1)
+    left = base.residual_variance - np.einsum("jk,jk->j", white, white)
     left = np.where(varies, np.maximum(left, NOISE_FLOOR * base.variance), MIN_DISPERSION)
     return Columns(loadings, known[0], known[1], known[2:].T * varies[:, None], left, varies / left, 0 * left)
 
@@ -92,7 +95,8 @@ def log_rates(
     """From the regression of `view`, the linear scale. Only the `wanted` rows are filled."""
     base, q, varies = regression.baseline, factors.shape[1], problem.varies(view)
     mean, linear = np.maximum(base.mean, 1e-30), _linear_columns(regression, base.mean, varies)
-    relative = np.column_stack([linear.loadings, linear.intercepts, linear.effects]) / mean[:, None]
+    relative = np.hstack([linear.loadings, linear.intercepts[:, None], linear.effects], dtype=np.float32)
+    relative /= mean[:, None].astype(np.float32)
     present = problem.sources[view.source].present
     size = np.ones(problem.n_cells) if view.size is None else view.size
 
@@ -102,7 +106,7 @@ def log_rates(
     fitted = np.zeros_like(relative)
 
     def on_log_scale(rows: np.ndarray) -> None:
-        logs = np.log(np.maximum(relative[rows].astype(np.float32) @ u, LEAST_FOLD)) @ solver
+        logs = np.log(np.maximum(relative[rows] @ u, LEAST_FOLD)) @ solver
         logs[:, q] -= np.log(np.exp(np.minimum(logs @ u, MAX_LOG_RATE)) @ mass)
         fitted[rows] = logs
 

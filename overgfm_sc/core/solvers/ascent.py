@@ -44,7 +44,6 @@ class _Visit:
 
     sweep: Sweep
     precision: np.ndarray
-    moves_cells: bool
 
 
 def require_finite(objective: list[float], derivatives: np.ndarray | float = 0.0) -> None:
@@ -73,7 +72,7 @@ def _measure(chunk: Chunk, factors: np.ndarray, visit: _Visit, earlier: Track | 
     gradient, curvature, shares = visit.sweep.over(chunk.tables(), factors)
     pull = factors * visit.precision
     if earlier is None or visit.sweep.curvature:
-        precondition: Preconditioner = Diagonal(visit.moves_cells / (curvature + visit.precision))
+        precondition: Preconditioner = Diagonal(visit.sweep.cells / (curvature + visit.precision))
     else:
         precondition = earlier.precondition
     penalty = float(np.sum(pull * factors, dtype=float)) / 2
@@ -147,19 +146,20 @@ def maximise(
     moves_cells: bool = True,
     place: bool = False,
 ) -> Ascent:
-    """Climb until an iteration gains, and the next promises, under `tol` per loading and factor.
+    """Climb until an iteration gains, and the next promises, under `tol` per loading and factor that moves.
 
     Each chunk's state is its factors, before and after. `free` masks the parameters that move.
     A step is taken only if it raises the objective. `place` ends with each cell at its own maximum.
     """
     features = _Features(prior, free)
-    enough = tol * (cells.n_cells + int(free.any(axis=1).sum())) * parameters.n_comps
+    enough = tol * (moves_cells * cells.n_cells + int(free.any(axis=1).sum())) * parameters.n_comps
     memory = memory_for(cells.n_cells * parameters.n_comps + free.size)
 
     def evaluate(
         at: Parameters, step: tuple[Direction, float] | None, curvature: bool
     ) -> tuple[float, FeatureSums]:
-        visit = _Visit(Sweep.at(at, features=True, curvature=curvature), prior.cell_precision, moves_cells)
+        sweep = replace(Sweep.at(at, features=True, curvature=curvature), cells=moves_cells)
+        visit = _Visit(sweep, prior.cell_precision)
         penalty, shares = cells.run(_begin, visit) if step is None else cells.run(_try, visit, *step)
         totals = visit.sweep.totals(shares)
         return float(at.weight @ totals.bound) - penalty - prior.penalty(at), totals
