@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scanpy import logging
 
+from .._errors import warn
 from ..core.method.embedding import Embedding
 from ..core.method.loadings import ModalityLoadings
 from .inputs.prepare import Part, Prepared
 from .inputs.reading import Input
+from .modalities import listing
 from .stored.record import FORMAT_VERSION, Recipe, Record
 from .stored.slots import CEILING_SUFFIX, CHOSEN_SUFFIX, KIND_SUFFIX, MOST_COUNTS_SUFFIX, SHARE_SUFFIX
 from .stored.write import SlotValues
@@ -21,6 +24,9 @@ def _store(
     """Fill some features' rows of a slot. The rest stay zero in a matrix, and else NaN, False or empty."""
     rows = found.var_rows if features is None else found.var_rows[features]
     shape = found.modality.adata.n_vars
+    if values.ndim == 2 and np.array_equal(rows, np.arange(shape)):  # batch effects can be too large to copy
+        slots[suffix] = values.astype(np.float32, copy=False)
+        return
     if suffix not in slots and values.ndim == 2:
         slots[suffix] = np.zeros((shape, values.shape[1]), np.float32)
     elif suffix not in slots:
@@ -96,6 +102,20 @@ def _input_params(prepared: Prepared, embedding: Embedding) -> dict[str, object]
         if names := [column.name for column in prepared.columns if (column.kind == "batch") == is_batch]:
             params[name] = names
     return params
+
+
+def mention_ambiguous(prepared: Prepared, embedding: Embedding) -> None:
+    alignment, terms = (
+        embedding.alignment,
+        [term for own in prepared.columns if own.kind == "batch" for term in own.terms],
+    )
+    if alignment is not None and alignment.ambiguous is not None and alignment.ambiguous.any():
+        warn(
+            f"A batch effect cannot be told from biology in {listing(compress(terms, alignment.ambiguous))}. "
+            "Such a batch differs from the rest, and shares only about one type of cell with it, as a sorted "
+            "sample or one day of a time course does. It may have been moved too little or too much. Look at "
+            "og.pl.batches, and compare with a fit without `batch_key`."
+        )
 
 
 def collect(prepared: Prepared, embedding: Embedding, params: dict[str, object]) -> SlotValues:

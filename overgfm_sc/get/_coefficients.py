@@ -6,6 +6,7 @@ import pandas as pd
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
+from ..core.integration.alignment import groups
 
 
 def coefficients(
@@ -20,6 +21,11 @@ def coefficients(
 
     A numeric covariate's is per unit of its column. A categorical covariate's are against its first
     level. A batch's is against the average cell, and is the mean over its cell types.
+
+    With several batch columns, a cell's effect is the sum of those of its levels. Where one column is nested
+    in another, a study gets the mean effect of its samples, and each sample its departure from that
+    mean. Where columns are only partly crossed, what the data cannot assign to either is split between them,
+    so read their sum.
 
     Parameters
     ----------
@@ -50,6 +56,10 @@ def coefficients(
         effects[:, np.repeat([column.kind == "batch" for column in columns], widths)] += (
             stored.loadings @ moved.T
         )
-    return pd.DataFrame(
-        effects, index=stored.features, columns=[term for column in columns for term in column.terms]
-    )
+    terms = pd.Index([term for column in columns for term in column.terms])
+    for column in sorted(reversed(columns), key=lambda own: -len(own.levels)):
+        for outer, levels in groups(terms.get_indexer(pd.Index(column.within))) if column.within else ():
+            inner = terms.get_loc(column.terms[0]) + levels
+            effects[:, outer] += (mean := effects[:, inner].mean(axis=1))
+            effects[:, inner] -= mean[:, None]
+    return pd.DataFrame(effects, index=stored.features, columns=terms)

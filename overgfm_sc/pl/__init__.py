@@ -1,5 +1,6 @@
 """Plots. As in scanpy, each draws into `ax` if it is given, and returns its axes unless it shows them."""
 
+from ._batches import batches
 from ._convergence import convergence
 from ._dispersion import dispersion
 from ._enrichment import enrichment
@@ -11,6 +12,7 @@ from ._variance_explained import variance_explained
 from ._variance_to_mean import variance_to_mean
 
 __all__ = [
+    "batches",
     "convergence",
     "dispersion",
     "enrichment",

@@ -14,7 +14,7 @@ from .._adapter.inputs.query import QueryOptions, prepare_query
 from .._adapter.modalities import Data, MaybeData
 from .._adapter.options import Each, SizeFactors
 from .._adapter.progress import progress
-from .._adapter.slot_values import collect
+from .._adapter.slot_values import collect, mention_ambiguous
 from .._adapter.stored.slots import StoredFit, checked_key, obsm_key
 from .._adapter.stored.write import require_writable, write_fit
 from ..core.data.arguments import draw_seed
@@ -106,7 +106,8 @@ def overgfm(
     weights
         Each modality's weight. By default it follows how far the modality rises above its own noise.
     batch_key
-        One or more obs columns of batches, whose effects may differ by cell type.
+        One or more obs columns of batches, whose effects may differ by cell type. The columns may be nested,
+        as in ``["study", "sample"]``, or crossed. :func:`overgfm_sc.get.batches` shows what was done.
     covariates
         Numeric or categorical obs columns whose linear effects are kept out of the factors.
     method
@@ -202,6 +203,7 @@ def overgfm(
         rule = n_comps if isinstance(n_comps, str) else None
         optional = {"n_comps_rule": rule, "q_max": q_max, "max_iter": max_iter, "tol": tol}
         params |= {name: value for name, value in optional.items() if value is not None}
+        mention_ambiguous(prepared, embedding)
         results = collect(prepared, embedding, params)
 
         data = data.copy() if copy else data

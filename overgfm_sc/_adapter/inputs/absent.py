@@ -10,7 +10,14 @@ from ..._errors import warn
 from ...core.data.design import Design
 from ...core.execution.scanning import scan
 from ...core.execution.threads import Pool
-from ...core.linear.absence import Absence, find_absence, unmeasured_cells
+from ...core.linear.absence import (
+    Absence,
+    Tally,
+    find_absence,
+    tally_batches,
+    unconnected_levels,
+    unmeasured_cells,
+)
 from ..modalities import listing
 from .reading import Input
 
@@ -43,12 +50,32 @@ def has_values(inputs: Sequence[Input]) -> list[bool]:
     return filled
 
 
+def _mention_unconnected(found: Input, tally: Tally) -> None:
+    for variable, span in zip(tally.batches.variables, tally.batches.spans, strict=True):
+        if (apart := unconnected_levels(seen := tally.seen[span])).any():
+            theirs, others = (
+                found.names()[np.argsort(-seen[own].sum(axis=0))[:2]] for own in (apart, ~apart)
+            )
+            warn(
+                f"{apart.sum()} of the {len(apart)} batches in {variable.name!r} have next to no feature of "
+                f"{found.modality.label} in common with the others, so they cannot be compared, even where "
+                f"they look mixed. Theirs are named like {listing(theirs)}, the others' like "
+                f"{listing(others)}. Name the genes alike in all batches, or count all cells on one common "
+                "set of peaks."
+            )
+            return
+
+
 def absent_features(
     found: Input, design: Design | None, pool: Pool, rates: np.ndarray | None = None
 ) -> Absence | None:
     """Over all the modality's features, with a warning that names them."""
-    absence = find_absence(found.source, found.scan, design, pool, rates) if found.is_counts else None
-    if absence is not None:
+    if not found.is_counts or (rates is None and (design is None or not design.is_batch.any())):
+        return None
+    tally = tally_batches(found.source, found.scan, design, pool)
+    if rates is None:
+        _mention_unconnected(found, tally)
+    if (absence := find_absence(tally, rates)) is not None:
         names, n_batches = found.names()[~absence.common], absence.lacking.any(axis=1).sum()
         warn(
             f"{len(names):,} features of {found.modality.label} ({listing(names)}) are zero throughout a "

@@ -1,6 +1,7 @@
 """Turn obs columns into a design, in a way that can be stored and repeated for new cells."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,9 @@ from ...core.data.design import Design, Variable
 from ..modalities import Data, MissingColumnError, cell_column, is_mudata, listing
 from ..options import ColumnNames
 from ..stored.record import Column
+
+#: Batches of all columns together. Their regression takes time and memory with the square of this.
+MAX_BATCHES = 10_000
 
 
 def column_names(value: object) -> list[object]:
@@ -85,21 +89,44 @@ def _describe(name: str, values: pd.Series, is_batch: bool) -> Column:
     return column
 
 
+def _nested(k: int, columns: Sequence[Column], variables: Sequence[Variable]) -> Column:
+    """Column k, with the finest other batch column that it is nested in. Of equal ones the first is outer."""
+    own, order = variables[k], sorted(range(len(columns)), key=lambda j: variables[j].width)
+    for j in reversed(order[: order.index(k)]):
+        if own.is_batch and variables[j].is_batch:
+            outer = np.zeros(own.width, int)
+            outer[own.values] = variables[j].values
+            if np.array_equal(outer[own.values], variables[j].values):
+                return replace(columns[k], within=np.array(columns[j].terms)[outer].tolist())
+    return columns[k]
+
+
+def _require_few_batches(variables: Sequence[Variable]) -> None:
+    if (n_batches := sum(own.width for own in variables if own.is_batch)) > MAX_BATCHES:
+        raise InputError(
+            f"`batch_key` gives {n_batches:,} batches, and the most is {MAX_BATCHES:,}. Pass a coarser "
+            "column, such as the study or the library."
+        )
+
+
 def build_design(
     data: Data, batch_key: ColumnNames, covariates: ColumnNames
 ) -> tuple[Design | None, list[Column]]:
     asked = [(name, "batch_key") for name in column_names(batch_key)]
     asked += [(name, "covariates") for name in column_names(covariates)]
     columns, variables = [], []
-    for name, argument in asked:
+    for k, (name, argument) in enumerate(asked):
         values = _values(data, name, argument)
+        if (name, argument) in asked[:k]:
+            raise InputError(f"`{argument}` names {name!r} twice, which is collinear. Name it once.")
         columns.append(_describe(str(name), values, argument == "batch_key"))
         variables.append(_variable(columns[-1], values))
     if not variables:
         return None, []
+    _require_few_batches(variables)
     design = Design.of(variables)
     design.require_full_rank()
-    return design, columns
+    return design, [_nested(k, columns, variables) for k in range(len(columns))]
 
 
 def _batches(query: Data, name: object) -> tuple[list[str], pd.Series]:
@@ -157,4 +184,5 @@ def repeat_design(
     for levels, values in extra:
         variables.append(_variable(Column("batch_key", "batch", levels), values))
         unseen += [True] * len(levels)
+    _require_few_batches(variables)
     return Design.of(variables) if variables else None, np.array(unseen, bool)

@@ -12,6 +12,7 @@ from ..._errors import InputError, warn
 from ...core.data.arguments import positive_weight
 from ...core.data.assays import default_views
 from ...core.data.design import Design
+from ...core.data.memory_limit import available_bytes, in_gigabytes
 from ...core.data.named_views import VIEWS, needs_size_factors
 from ...core.data.sources import Source
 from ...core.execution.threads import Pool
@@ -32,6 +33,8 @@ from .size_factors import given_depths, size_factor_options
 
 #: The paper's method chooses no features. Fitting this many genes unasked earns a warning about its cost.
 MANY_GENES = 10_000
+#: At the least, over all views and the copies that a fit makes.
+BYTES_PER_EFFECT = 24
 
 
 def _checked_views(views: object, modality: Modality) -> tuple[str, ...]:
@@ -166,6 +169,19 @@ def _weight(asked: float | None, modality: Modality) -> float | None:
     return None if asked is None else positive_weight(asked, f"The weight of {modality.label}")
 
 
+def _require_room_for_effects(inputs: Sequence[Input], design: Design | None) -> None:
+    n_features, n_terms = (
+        sum(own.source.n_features for own in inputs),
+        0 if design is None else design.matrix.shape[1],
+    )
+    if n_terms and (needed := BYTES_PER_EFFECT * n_features * n_terms) > (available := available_bytes()):
+        raise InputError(
+            f"The effects of {n_terms:,} batches and covariates on {n_features:,} features need about "
+            f"{in_gigabytes(needed)}, and {in_gigabytes(available)} are free. Pass a coarser `batch_key`, or "
+            "keep fewer features."
+        )
+
+
 def _read(
     wishes: Sequence[_Wish], design: Design | None, pool: Pool
 ) -> tuple[list[Input], Design | None, np.ndarray | None]:
@@ -221,6 +237,7 @@ def prepare(
     read, design, empty = _read(wishes, design, pool)
     read = read if method == "paper" else without_unmeasured(read, design, pool)
     _require_common_cells(read)
+    _require_room_for_effects(read, design)
     parts = [_part(found, wish, design, method, pool) for found, wish in zip(read, wishes, strict=True)]
     mention_lost_cells([part.matrix.source for part in parts])
     return Prepared(parts, design, columns, empty)

@@ -1,7 +1,7 @@
 """The part of `uns` that lets a stored fit be used again. This file defines the format."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +28,8 @@ class Column:
     levels: list[str]
     centre: float = 0.0
     scale: float = 1.0
+    #: For batches that are nested in another column's: each level's term in that column.
+    within: list[str] = field(default_factory=list)
 
     @property
     def terms(self) -> list[str]:
@@ -92,7 +94,7 @@ class Record:
         }
         if self.least_signal is not None:
             stored["least_signal"] = self.least_signal
-        return stored if self.alignment is None else {**stored, "alignment": asdict(self.alignment)}
+        return stored if self.alignment is None else {**stored, "alignment": dict(vars(self.alignment))}
 
     @classmethod
     def from_uns(cls, stored: Mapping[str, Any]) -> Self:

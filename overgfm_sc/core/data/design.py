@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from ..._errors import InputError
 from ..numerics.spans import spans_of
@@ -70,24 +71,25 @@ class Design:
         return np.where(self.is_batch, BATCH_VARIANCE, COVARIATE_VARIANCE)
 
     def require_full_rank(self) -> None:
-        """Refuse the first variable that the intercept and the ones before it partly determine."""
-        if len(self.variables) < 2:
+        """Refuse the first covariate that the batches and the covariates before it partly determine.
+
+        Batches may determine each other, since their effects are shrunk.
+        """
+        batches, covariates = ([v for v in self.variables if v.is_batch == own] for own in (True, False))
+        if len(self.variables) < 2 or not covariates:
             return
-        matrix = self.matrix.astype(float)
-        means = matrix.mean(axis=0)
-        covariance = (matrix.T @ matrix).toarray() / matrix.shape[0] - np.outer(means, means)
-        spread = np.sqrt(np.maximum(np.diag(covariance), 1e-12))
-        correlation = covariance / np.outer(spread, spread)
-        width = expected = 0
-        for k, variable in enumerate(self.variables):
-            width += variable.width
-            expected += variable.width - variable.is_batch
-            if np.linalg.matrix_rank(correlation[:width, :width], tol=1e-7, hermitian=True) < expected:
-                others = ", ".join(repr(v.name) for v in self.variables[:k])
+        known = known_columns(self.matrix.shape[0], self.matrix[:, self.is_batch])
+        own = self.matrix[:, ~self.is_batch].astype(float)
+        cross, squares = (known.T @ own).toarray(), (own.T @ own).toarray()
+        ridged = known.T @ known + 1e-9 * sparse.eye_array(known.shape[1])
+        spread = np.sqrt(np.maximum(np.diag(squares), 1e-12))
+        left = (squares - cross.T @ splu(ridged.tocsc()).solve(cross)) / np.outer(spread, spread)
+        for k, span in enumerate(spans_of(variable.width for variable in covariates)):
+            if np.linalg.eigvalsh(left[: span.stop, : span.stop])[0] < 1e-7:
+                others = ", ".join(repr(v.name) for v in batches + covariates[:k])
                 raise InputError(
-                    f"Column {variable.name!r} is collinear with {others}: one determines all or part of "
-                    "the other, so their effects cannot be told apart. Drop one, and of nested columns "
-                    "keep the finer."
+                    f"Column {covariates[k].name!r} is collinear with {others}: they determine all or part "
+                    "of it, so their effects cannot be told apart. Drop it, or move it to `batch_key`."
                 )
 
 

@@ -32,9 +32,15 @@ class Table:
     design: sparse.csr_array | None
 
     @cached_property
-    def column_sums(self) -> tuple[np.ndarray, np.ndarray]:
-        """Weighted: of the values' squares, and of their products with each design term."""
-        return column_sums(self.values, self.view.cell_weight, self.design)
+    def sums(self) -> tuple[np.ndarray, sparse.csr_array]:
+        """The values' weighted `column_sums`, and their weighted products with each design term.
+
+        Those are sparse, so that a chunk does not hold thousands of batches x all the features.
+        """
+        by_term = sparse.csr_array((0, self.values.shape[1]))
+        if self.design is not None:
+            by_term = self.weighted(self.design.astype(float)).T.tocsr() @ self.values
+        return column_sums(self.values, self.view.cell_weight, self.view.offset), by_term
 
     def take(self, keep: np.ndarray) -> Self:
         """The cells under a mask over the chunk."""

@@ -20,8 +20,6 @@ from ..linear.axes import AXES_ROWS
 CELLS_PER_STATE = 30
 #: Steps that take one cell's shift away. They are fixed, so that no cell's result hangs on a stopping rule.
 APPLY_STEPS = 4
-#: A panel is narrow if it has this many factors for each feature.
-NARROW_SHARE = 0.2
 
 
 def unit(rows: np.ndarray) -> np.ndarray:
@@ -57,17 +55,20 @@ class Alignment:
     mean_shifts: np.ndarray
     #: How many cells each state has. Format version 1 does not say.
     sizes: np.ndarray | float = float(CELLS_PER_STATE)
+    #: Per level: whether its effect could not be told from biology. Earlier releases do not say.
+    ambiguous: np.ndarray | None = None
 
     def positions(self, factors: np.ndarray) -> np.ndarray:
         return (factors - self.origin) @ self.metric
 
-    def shares(self, aligned: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
-        logits = unit(self.positions(aligned)) @ (self.directions.T / np.float32(self.bandwidth))
-        for own in levels:
-            logits += self.log_odds[own]
+    def shares_at(self, positions: np.ndarray, log_odds: np.ndarray | float = 0.0) -> np.ndarray:
+        logits = unit(positions) @ (self.directions.T / np.float32(self.bandwidth)) + log_odds
         logits -= logits.max(axis=1, keepdims=True)
-        shares = np.exp(logits, out=logits)
+        shares = np.exp(np.maximum(logits, -40, out=logits), out=logits)  # less would underflow in products
         return shares / shares.sum(axis=1, keepdims=True)
+
+    def shares(self, aligned: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
+        return self.shares_at(self.positions(aligned), sum(self.log_odds[own] for own in levels))
 
     def shift(self, shares: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
         shift = np.zeros((len(shares), len(self.origin)), np.float32)
@@ -121,18 +122,14 @@ class Absorbed(NamedTuple):
 
     #: Levels x factors: the factors that best stand in for them.
     factors: np.ndarray
-    #: Per level: the squared length of the rest, and what chance alone would give.
+    #: Levels x levels: the inner products of the rest.
     outside: np.ndarray
-    noise: np.ndarray
+    #: Each level's number of cells; the squared length of one cell's noise, and a feature's mean part in it.
+    sizes: np.ndarray
+    noise: float
+    weight: float
     #: Factors x factors.
     curvature: np.ndarray
-    #: Whether any technical effect would show in `outside`.
-    is_telling: bool
-
-
-def _is_telling(problem: Problem, n_comps: int) -> bool:
-    """Not where the factors span much of a panel, or where cells differ in what was measured."""
-    return problem.is_complete and n_comps < NARROW_SHARE * sum(own.n_features for own in problem.sources)
 
 
 def absorbed_by(
@@ -147,10 +144,10 @@ def absorbed_by(
     weights, effects = at.weight * curvature, at.effects[:, terms]
     weighted = at.loadings.T * weights
     factors = np.linalg.solve(weighted @ at.loadings + np.diag(precision), weighted @ effects)
-    outside = weights @ np.square(effects - at.loadings @ factors)
-    noise = at.weight.sum() / np.maximum(problem.design.matrix.sum(axis=0)[terms], 1)
-    is_telling = _is_telling(problem, at.n_comps)
-    return Absorbed(factors.T.astype(np.float32), outside, noise, weighted @ at.loadings, is_telling)
+    rest = (effects - at.loadings @ factors.astype(np.float32)) * np.sqrt(weights).astype(np.float32)[:, None]
+    sizes, noise = problem.design.matrix.sum(axis=0)[terms].astype(float), float(at.weight.sum())
+    weight = noise / max(int(np.count_nonzero(at.weight)), 1)
+    return Absorbed(factors.T.astype(np.float32), rest.T @ rest, sizes, noise, weight, weighted @ at.loadings)
 
 
 def batch_levels(design: Design) -> list[np.ndarray]:

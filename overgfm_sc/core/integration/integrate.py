@@ -18,8 +18,10 @@ def integrate(
     if design is None or not design.is_batch.any():
         return replace(solution, factors=borrow(problem, sample, solution, 0.0, metric, seed)), None
     at, levels = solution.parameters, batch_levels(design)
-    absorbed = absorbed_by(at, problem, design.is_batch, solution.curvature, solution.cell_precision)
+    absorbed = absorbed_by(
+        at, sample.of(problem), design.is_batch, solution.curvature, solution.cell_precision
+    )
     taken = design.matrix[:, design.is_batch] @ absorbed.factors
     factors = borrow(problem, sample, solution, taken, metric, seed)
-    alignment = learn_shifts(factors, levels, absorbed, metric, seed)
+    alignment = learn_shifts(factors, levels, absorbed, metric)
     return replace(solution, factors=with_full_rank(alignment.apply(factors, levels))), alignment

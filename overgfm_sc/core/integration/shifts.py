@@ -1,264 +1,182 @@
-"""Learn how far each batch is shifted in each cell state. Only evidence of a technical shift moves one.
+"""Learn how far each batch is shifted in each cell state. docs/model.md gives the equations.
 
-A batch starts where its counts put it, and moves towards the populations that `matching.py` pairs with
-its own. The evidence is that its pairs differ alike in the features, or that all its cells have partners.
-Near populations move together, so that types which a batch tells apart stay apart.
+A cell's shift is the sum of the effects of its groups: its study, its sample, and so on. A group's effect is
+estimated from the gaps between its populations and their partners among the other cells, and is shrunk by a
+variance that the data sets before anything moves. Without evidence that variance is zero, and nothing moves.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..linear.axes import Metric
-from .alignment import Absorbed, Alignment, groups, unit
-from .matching import Pairs, Populations, pair, ramp, squared_distances
-from .states import COMMON_ROUNDS, blank_states, seed_states, some_cells, with_populations
+from .alignment import CELLS_PER_STATE, Absorbed, Alignment, groups, unit
+from .groupings import CHANCE, Group, groupings
+from .matching import NEAR, Pairs, Populations, pair, squared_distances, squared_lengths, within
+from .states import ROUNDS, blank_states, seed_states, some_cells, with_populations
 
-#: Evidence of a technical shift: the cosine between the differences of pairs that are this far apart; or
-#: the share of the batch's cells that have partners.
-ALIKE_RANGE, DISTINCT_RANGE, ALL_PAIRED_RANGE = (0.22, 0.36), (1.0, 3.0), (0.85, 0.95)
-#: Beyond the common shift, partners count up to this share of a batch's spread. Where most cells on either
-#: side have partners, the reach grows by a multiple of the batch's pattern.
-SHIFT_REACH, PAIRED_RANGE, PAIRED_REACH = 0.3, (0.45, 0.7), 2.0
-#: A batch repeats the others' pattern if moving it whole leaves under these shares of that pattern
-#: unexplained and, for one type alone, of what staying leaves.
-REPEAT_MISFIT, REPEAT_GAIN = 0.3, 0.8
-#: As shares of the spread: the pattern that shows a batch to have several types; the gap that one type alone
-#: needs to be moved; and the effect from which a batch's states are fully free.
-PATTERN_RANGE, GAP_RANGE, FULL_EFFECT = (0.15, 0.3), (0.025, 0.06), 0.08
-#: A batch's effect on the features, over what chance gives. Real cells with no effect reach 1 to 2.7.
-SHOWN_RANGE = 2.0, 4.0
-#: A shift is halved along a direction in which types without a partner hold this share of the spread.
-HALVING_SPREAD = 0.1
-#: Populations of a batch that are this near move together.
-COHERENCE = 0.15
-#: A shift's ridge, as a share of its cells and in cells.
-SHIFT_RIDGE, SHIFT_CELLS = 0.02, 0.5
-#: The least unit of distance, as a share of the spread. With few real axes, states slice each type so thinly
-#: that only the facing slices of two batches would pair, and the rounds would not settle.
-LEAST_SCATTER = 0.3
-#: Rounds that learn the shifts by state.
-STATE_ROUNDS = 12
+#: A technical gap may be this many times as large as the part that all of a group's types share.
+REACH = 3.0
+#: A population's shift departs from its group's with this many times the variance that its gaps show. Each
+#: round closes only a part of a gap, so a stricter prior would stop short.
+LOCAL_FREEDOM = 20.0
 
 
 class _Look(NamedTuple):
-    """One batch beside the others, in the metric."""
+    """One group beside the other cells."""
 
-    level: int
     own: Populations
     pairs: Pairs
-    #: Per population: the whole shift that would take it to its partner.
-    wanted: np.ndarray
-    #: Its part of each gap; the others come towards it too.
-    gap_share: float
-    #: Between its populations before any shift, squared, in scatters.
-    apart: np.ndarray
+    #: Per population: the squared error of its gap.
+    errors: np.ndarray
 
 
-class _Progress(NamedTuple):
-    alignment: Alignment
-    #: Cells x factors, with the shifts taken away.
-    aligned: np.ndarray
-    #: By level: the shift that all its states share, in the metric; and how it last looked.
-    common: np.ndarray
-    misfit: np.ndarray
-    pattern: np.ndarray
+class _Effect:
+    def __init__(self, group: Group, n_states: int, q: int) -> None:
+        self.group = group
+        #: The shift that its states share, each state's whole shift, and each of its cells'.
+        self.common = np.zeros(q, np.float32)
+        self.by_state = np.zeros((n_states, q), np.float32)
+        self.by_cell = np.zeros((len(group.cells), q), np.float32)
+        #: The squared length that a technical gap may have.
+        self.variance = 0.0
+        #: The chance that two of its paired cells are of clearly different types.
+        self.variety = 0.0
+        #: Whether its last step was no longer than the error of its mean.
+        self.is_settled = False
 
+    def is_due(self, n_done: int) -> bool:
+        return self.variance > 0 and (n_done == ROUNDS // 2 or not self.is_settled)
 
-def _scatter(positions: np.ndarray, sizes: np.ndarray, sums: np.ndarray) -> float:
-    """A cell's mean squared distance from the mean of its state."""
-    within = np.square(positions, dtype=float).sum() - (np.square(sums).T / (sizes + 1e-9)).sum()
-    return float(within / len(positions))
+    def judge(self, look: _Look, scatter: float) -> None:
+        """A technical effect moves different types alike, while wrong pairs each differ in their own way."""
+        (sizes, means), pairs, errors = look
+        weights = sizes * pairs.mutual / (sizes @ pairs.mutual)
+        distinct = np.outer(weights, weights) * (
+            1 - within(squared_distances(means, means) - errors - errors[:, None], 1)
+        )
+        alike = np.sum(distinct * (pairs.gaps @ pairs.gaps.T)) - CHANCE * scatter / (
+            sizes.sum() * self.group.share
+        )
+        self.variety, self.variance = (
+            float(distinct.sum()),
+            REACH * (max(float(alike), 0) + self.group.outside),
+        )
 
-
-@dataclass(frozen=True, eq=False)
-class _Learner:
-    #: The factors with what the batches' intercepts had absorbed.
-    raw: np.ndarray
-    levels: Sequence[np.ndarray]
-    absorbed: Absorbed
-    #: For a query, the reference's populations. Its levels and states come first, and stay as they are.
-    reference: Populations | None
-    n_fixed: int
-    #: The mean squared distance of a cell from the centre of its batch, or of the reference.
-    spread: float
-
-    def _looks(
-        self,
-        alignment: Alignment,
-        shares: np.ndarray,
-        column: np.ndarray,
-        aligned: np.ndarray,
-        rest: np.ndarray,
-        pull: np.ndarray,
-    ) -> Iterator[_Look]:
-        """`rest` is `aligned` with this column's shifts left in. `pull` weighs each level as a partner."""
-        positions, moved = alignment.positions(aligned), (rest - aligned) @ alignment.metric
-        members = [(level, cells, shares[cells]) for level, cells in groups(column)]
-        by_level = np.array([r.sum(axis=0, dtype=float) for _, _, r in members])
-        sums_by_level = np.array([r.T @ positions[cells] for _, cells, r in members], float)
-        scatter = _scatter(positions, by_level.sum(axis=0), sums_by_level.sum(axis=0))
-        scatter = max(scatter, LEAST_SCATTER * self.spread)
-        pulls, n_pulling = pull[[level for level, _, _ in members]], pull[column].sum()
-        all_sizes, all_sums = pulls @ by_level, np.tensordot(pulls, sums_by_level, 1)
-        for (level, cells, r), sizes, sums in zip(members, by_level + 1e-12, sums_by_level, strict=True):
-            n_others = n_pulling - pull[level] * len(cells)
-            if level < self.n_fixed or (self.reference is None and n_others < 0.5):
-                continue
-            own = Populations(sizes, sums / sizes[:, None], scatter * np.square(r).sum(axis=0) / sizes**2)
-            others, gap_share = self.reference, 1.0
-            if others is None:
-                left = np.maximum(all_sizes - pull[level] * sizes, 1e-3)
-                means = (all_sums - pull[level] * sums) / left[:, None]
-                others = Populations(left, means, scatter / (2 * left + 1))
-                gap_share = n_others / (n_others + len(cells))
-            pairs, so_far = pair(own, others, scatter), r.T @ moved[cells] / sizes[:, None]
-            apart = squared_distances(own.means + so_far, own.means + so_far) / scatter
-            yield _Look(level, own, pairs, so_far - gap_share * pairs.gaps, gap_share, apart)
-
-    def _shown(self, look: _Look) -> float:
-        """From 0 to 1: whether the batch may have an effect that no mix of types can explain."""
-        absorbed, own = self.absorbed, look.level - self.n_fixed
-        ratio = absorbed.outside[own] / (absorbed.noise[own] * look.gap_share)
-        return float(ramp(ratio, SHOWN_RANGE)) if absorbed.is_telling else 1.0
-
-    def _evidence(self, look: _Look, back: np.ndarray) -> float:
-        """From 0 to 1. Pairs of types differ each in its own way, but batches alike in all types."""
-        absorbed, own, gaps = self.absorbed, look.level - self.n_fixed, look.pairs.gaps
-        outside = max(absorbed.outside[own] - absorbed.noise[own] * look.gap_share, 0) / look.gap_share**2
-        products = gaps @ back @ absorbed.curvature @ (gaps @ back).T + outside
-        trust = look.own.sizes * look.pairs.mutual
-        distinct = np.outer(trust, trust) * (ramp(look.apart, DISTINCT_RANGE) + 1e-3)
-        alike = np.sum(distinct * products) / (distinct.sum(axis=1) @ np.diag(products) + 1e-300)
-        matched = max(ramp(alike, ALIKE_RANGE), ramp(look.pairs.paired[0], ALL_PAIRED_RANGE))
-        # One type alone always lies a little off the mean of the states that it shares with its relatives.
-        gap = np.square(trust @ gaps / (trust.sum() + 1e-300)).sum() / self.spread
-        varied = ramp(look.own.pattern / self.spread, PATTERN_RANGE)
-        return float(matched * max(ramp(gap, GAP_RANGE) * self._shown(look), varied))
-
-    def _with_moved_states(self, now: _Progress) -> Alignment:
-        alignment = now.alignment
-        directions = unit(alignment.shares(now.aligned, ()).T @ unit(alignment.positions(now.aligned)))
-        if self.reference is not None:
-            directions[: len(self.reference.sizes)] = alignment.directions[: len(self.reference.sizes)]
-        return replace(alignment, directions=directions, shifts=alignment.shifts.copy())
-
-    def _shifts(self, look: _Look, earlier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The common shift, and each state's beside it."""
-        own, pairs, wanted = look.own, look.pairs, look.wanted
-        reach = SHIFT_REACH * self.spread
-        reach += PAIRED_REACH * own.pattern * float(ramp(max(pairs.paired), PAIRED_RANGE))
-        way = np.square(wanted - earlier - (1 - look.gap_share) * pairs.gaps).sum(axis=1)
-        trust = own.sizes * pairs.mutual * ramp(way, (reach, reach / 2))
+    def update(
+        self, look: _Look, shares: np.ndarray, is_occupied: np.ndarray, scatter: float, *, by_state: bool
+    ) -> None:
+        (sizes, means), pairs, errors = look
+        so_far, share = shares[:, is_occupied].T @ self.by_cell / sizes[:, None], np.float32(self.group.share)
+        gaps = so_far / share + pairs.gaps
+        weights = sizes * pairs.mutual * within(squared_lengths(gaps - self.common) - errors, self.variance)
         # What points towards a type without a partner may be a difference of type, and is left in.
-        penalty = pairs.type_spread / (HALVING_SPREAD * self.spread)
-        wanted = np.linalg.solve(np.eye(len(penalty)) + penalty, wanted.T).T
-        common = trust @ wanted / (trust.sum() + SHIFT_RIDGE * own.sizes.sum() + 1)
-        votes = trust * np.exp(-look.apart / COHERENCE)
-        ridge = SHIFT_RIDGE * own.sizes + SHIFT_CELLS
-        return common, votes @ (wanted - common) / (votes.sum(axis=1) + ridge)[:, None]
+        penalty = pairs.unpaired / (self.variance * (self.variety + NEAR))
+        gaps = gaps @ np.linalg.inv(np.eye(len(penalty)) + penalty).astype(np.float32)
+        self.by_state[:] = self.common = weights @ gaps / (weights.sum() + 1)
+        gaps -= self.common
+        local = LOCAL_FREEDOM * weights @ (squared_lengths(gaps) - errors) / (weights.sum() + 1)
+        if by_state and local > 0:
+            # Near populations move together, so types that the group tells apart stay apart.
+            votes = weights * np.exp(
+                -np.minimum(squared_distances(means + so_far, means + so_far) / NEAR, 40)
+            )
+            self.by_state[is_occupied] += votes @ gaps / (votes.sum(axis=1, keepdims=True) + scatter / local)
+        self.by_state *= share
+        step = shares @ self.by_state - self.by_cell
+        self.by_cell += step
+        self.is_settled = bool(squared_lengths(step).sum() < scatter * share)
 
-    def _step(self, now: _Progress, evidence: np.ndarray, freedom: np.ndarray) -> _Progress:
-        alignment, aligned = self._with_moved_states(now), now.aligned
-        common, misfit, pattern = now.common.copy(), now.misfit.copy(), now.pattern.copy()
-        # One type that has no cause to move must not draw the other batches to itself either.
-        pull = np.maximum(evidence, ramp(now.pattern / self.spread, PATTERN_RANGE))
-        shares, back = alignment.shares(aligned, ()), np.linalg.inv(alignment.metric)
-        for k, column in enumerate(self.levels):
-            rest = self.raw - alignment.shift(shares, [*self.levels[:k], *self.levels[k + 1 :]])
-            for look in self._looks(alignment, shares, column, aligned, rest, pull):
-                level = look.level
-                misfit[level], pattern[level] = look.pairs.misfit, look.own.pattern
-                if misfit[level] < 1e-9 * self.spread:  # within chance of its partners everywhere
-                    misfit[level] = 0
-                    continue
-                shared, local = self._shifts(look, common[level])
-                common[level] = evidence[level] * shared
-                alignment.shifts[level] = (common[level] + evidence[level] * freedom[level] * local) @ back
-            aligned = rest - alignment.shift(shares, [column])
-        return _Progress(alignment, aligned, common, misfit, pattern)
 
-    def _run(
-        self, blank: Alignment, common: np.ndarray, evidence: np.ndarray, freedom: np.ndarray | None = None
-    ) -> _Progress:
-        """From these common shifts. With no `freedom` for the states, only those are learnt."""
-        shifts = blank.shifts.copy()
-        shifts[self.n_fixed :] = (common @ np.linalg.inv(blank.metric))[self.n_fixed :, None]
-        aligned = self.raw - sum(shifts.mean(axis=1)[own] for own in self.levels)
-        now = _Progress(replace(blank, shifts=shifts), aligned, common, 0 * evidence, 0 * evidence)
-        for _ in range(COMMON_ROUNDS if freedom is None else STATE_ROUNDS):
-            now = self._step(now, evidence, 0 * evidence if freedom is None else freedom)
-        return now
+def _step(
+    effects: Sequence[_Effect],
+    positions: np.ndarray,
+    shares: np.ndarray,
+    reference: Populations | None,
+    n_done: int,
+) -> None:
+    """Update the effects of one partition of the cells, all from the same positions, and then those."""
+    all_sizes, all_sums, before = shares.sum(axis=0), shares.T @ positions, positions.copy()
+    between = squared_lengths(all_sums) @ (1 / (all_sizes + 1e-9))
+    scatter = max(float(squared_lengths(positions).sum() - between) / len(positions), 1e-6)
+    for effect in (own for own in effects if n_done == 0 or own.is_due(n_done)):
+        cells = effect.group.cells
+        own_shares = shares[cells]
+        sizes, sums = own_shares.sum(axis=0), own_shares.T @ before[cells]
+        is_occupied, left = sizes >= min(1 / CELLS_PER_STATE, sizes.max()), all_sizes - sizes
+        own = Populations.of(sizes, sums, is_occupied)
+        pairs = pair(
+            own,
+            reference or Populations.of(left, all_sums - sums, left >= min(1 / CELLS_PER_STATE, left.max())),
+        )
+        errors = squared_lengths(own_shares.T)[is_occupied] / own.sizes**2 + pairs.error
+        look = _Look(own, pairs, scatter * errors)
+        if n_done == 0:
+            effect.judge(look, scatter)
+        if effect.variance > 0:
+            positions[cells] += effect.by_cell
+            effect.update(look, own_shares, is_occupied, scatter, by_state=n_done >= ROUNDS // 2)
+            positions[cells] -= effect.by_cell
 
-    def _centring(self, alignment: Alignment) -> np.ndarray:
-        """The shifts that would be right if all batches had the same mix of cells."""
-        common, positions = np.zeros_like(alignment.mean_shifts), alignment.positions(self.raw)
-        own = self.reference
-        positions -= positions.mean(axis=0) if own is None else own.sizes @ own.means / own.sizes.sum()
-        for column in self.levels:
-            for level, cells in groups(column):
-                common[level] = positions[cells].mean(axis=0) * (level >= self.n_fixed)
-                positions[cells] -= common[level]
-        return common
 
-    def _capped_by_second(self, licence: np.ndarray) -> np.ndarray:
-        """No level has more than all the others. Else a large batch walks up to a small one that stays."""
-        result = licence.copy()
-        for own in map(np.unique, self.levels if self.reference is None else ()):
-            result[own] = np.minimum(licence[own], np.sort(licence[own])[-2:][0])
-        return result
+def _is_ambiguous(effect: _Effect, positions: np.ndarray, centre: np.ndarray) -> bool:
+    """Whether a group lies clearly off the others, and shares too few types with them to show why."""
+    own = positions[effect.group.cells]
+    gap = np.square(own.mean(axis=0) - centre).sum() / effect.group.share**2
+    return bool(effect.variety < CHANCE * NEAR < gap - CHANCE**2 / (len(own) * effect.group.share))
 
-    def learn(self, blank: Alignment) -> Alignment:
-        (evidence, shown), shares = np.zeros((2, len(blank.absorbed))), blank.shares(self.raw, ())
-        for column in self.levels:
-            for look in self._looks(blank, shares, column, self.raw, self.raw, np.ones_like(evidence)):
-                evidence[look.level] = self._evidence(look, np.linalg.inv(blank.metric))
-                shown[look.level] = self._shown(look)
-        stay = self._run(blank, np.zeros_like(blank.mean_shifts), evidence)
-        # A shift beyond the nearest partners counts if the batch then repeats the others' whole pattern.
-        move = self._run(blank, self._centring(blank), np.ones_like(evidence))
-        is_varied = move.pattern > PATTERN_RANGE[1] * self.spread
-        repeats = move.misfit <= np.where(is_varied, 1, REPEAT_GAIN) * stay.misfit
-        repeats &= move.misfit < REPEAT_MISFIT * move.pattern
-        common = np.where(repeats[:, None], move.common, stay.common)
-        # Shifts by state need an effect to explain, and several populations, or they reshape a type.
-        effect = ramp((np.square(common).sum(axis=1) + stay.misfit) / self.spread, (0, FULL_EFFECT))
-        freedom = shown * effect * ramp(stay.pattern / self.spread, (0, PATTERN_RANGE[1]))
-        evidence = self._capped_by_second(np.maximum(evidence, repeats))
-        freedom = self._capped_by_second(freedom)
-        alignment, aligned, *_ = self._run(blank, common, evidence, freedom)
 
-        shares, mean_shifts = alignment.shares(aligned, ()), alignment.mean_shifts.copy()
-        for column in self.levels:
-            for level, cells in groups(column):
-                if level >= self.n_fixed:
-                    mean_shifts[level] = shares[cells].mean(axis=0) @ alignment.shifts[level]
-        return with_populations(replace(alignment, mean_shifts=mean_shifts), aligned)
+def _learn(
+    blank: Alignment, factors: np.ndarray, levels: Sequence[np.ndarray], absorbed: Absorbed, n_kept: int
+) -> Alignment:
+    """The shifts of the last levels, which `absorbed` has. The first `n_kept` states are a reference's."""
+    # The solver's factors have unit variance within batches, and so have these positions in all.
+    scale, n_known = np.linalg.norm(blank.metric), len(blank.absorbed) - len(absorbed.factors)
+    start = blank.positions(blank.apply(factors, levels)) / scale
+    positions, reference, (n_states, q) = start.copy(), None, blank.directions.shape
+    if n_kept:
+        sizes = np.asarray(blank.sizes, np.float32)[:n_kept]
+        reference = Populations(sizes + np.float32(1e-6), blank.positions(blank.means[:n_kept]) / scale)
+    grouped = groupings([own - n_known for own in levels], absorbed, is_query=n_kept > 0)
+    partitions = [[_Effect(group, n_states, q) for group in own] for own in grouped]
+    learnt = replace(blank, directions=blank.directions.copy())
+    for n_done in range(ROUNDS):
+        learnt.directions[n_kept:] = unit(learnt.shares_at(positions).T @ unit(positions))[n_kept:]
+        shares = learnt.shares_at(positions)
+        for effects in partitions:
+            _step(effects, positions, shares, reference, n_done)
+
+    back, centre, ambiguous = (
+        np.linalg.inv(blank.metric) * scale,
+        start.mean(axis=0),
+        np.zeros(len(blank.absorbed), bool),
+    )
+    for effect in (own for effects in partitions for own in effects):
+        learnt.shifts[rows := n_known + effect.group.levels] += effect.by_state @ back
+        ambiguous[rows] |= len(rows) == 1 and _is_ambiguous(effect, start, centre)
+    for level, cells in (own for column in levels for own in groups(column) if own[0] >= n_known):
+        learnt.mean_shifts[level] = shares[cells].mean(axis=0) @ learnt.shifts[level]
+    return with_populations(replace(learnt, ambiguous=ambiguous), positions @ back + blank.origin)
 
 
 def learn_shifts(
-    factors: np.ndarray, levels: Sequence[np.ndarray], absorbed: Absorbed, metric: Metric, seed: int
+    factors: np.ndarray, levels: Sequence[np.ndarray], absorbed: Absorbed, metric: Metric
 ) -> Alignment:
     """Of a fit's batches, towards each other."""
-    cells = some_cells(levels, seed)
+    cells = some_cells(levels)
     own = [level[cells] for level in levels]
     raw = factors[cells] + sum(absorbed.factors[level] for level in own)
-    blank = blank_states(raw, metric, seed).with_levels(absorbed.factors)
-    spread = float(np.square(factors[cells] @ blank.metric).sum(axis=1).mean())
-    return _Learner(raw, own, absorbed, None, 0, spread + 1e-30).learn(blank)
+    return _learn(blank_states(raw, metric).with_levels(absorbed.factors), factors[cells], own, absorbed, 0)
 
 
 def learn_query_shifts(
     alignment: Alignment, factors: np.ndarray, levels: Sequence[np.ndarray], absorbed: Absorbed
 ) -> Alignment:
     """Of new levels, towards a reference. They get states of their own too, for types that it lacks."""
-    sizes = np.broadcast_to(alignment.sizes, len(alignment.means))
-    reference = Populations(sizes, alignment.positions(alignment.means).astype(float), 0.0)
-    cells, grown = some_cells(levels, 0), alignment.with_levels(absorbed.factors)
+    cells, grown = some_cells(levels), alignment.with_levels(absorbed.factors)
     own = [level[cells] for level in levels]
     raw = factors[cells] + sum(grown.absorbed[level] for level in own)
-    grown = grown.with_states(seed_states(grown.positions(raw), 0))
-    spread = max(reference.pattern, float(grown.positions(raw).var(axis=0).sum()), 1e-6)
-    return _Learner(raw, own, absorbed, reference, len(alignment.absorbed), spread).learn(grown)
+    grown = grown.with_states(seed_states(grown.positions(raw)))
+    return _learn(grown, factors[cells], own, absorbed, len(alignment.directions))

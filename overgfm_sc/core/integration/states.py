@@ -14,31 +14,34 @@ MAX_STATES = 100
 STATE_BANDWIDTH = 0.03
 #: States are found with each axis's scale raised to this power, so that weak axes can part them too.
 STATE_POWER = 0.7
-#: Rounds that move the states, and learn the shifts that all of a batch's states share.
-COMMON_ROUNDS = 5
+#: Rounds that move the states and learn the shifts. The first half learns only what all states share.
+ROUNDS = 16
 #: States and shifts are means, so a sample serves; but each batch keeps about the second number.
-ALIGNMENT_CELLS, ALIGNMENT_CELLS_PER_BATCH = 20_000, 500
+ALIGNMENT_CELLS, ALIGNMENT_CELLS_PER_BATCH = 20_000, 200
 
 
-def seed_states(positions: np.ndarray, seed: int) -> np.ndarray:
-    from sklearn.cluster import kmeans_plusplus
+def seed_states(positions: np.ndarray) -> np.ndarray:
+    """By k-means++, with a fixed lot for each cell, so that a slightly different fit picks the same ones."""
+    cells, chosen = unit(positions).astype(np.float32), []
+    lots, distances = np.random.default_rng(0).exponential(size=len(cells)), np.full(len(cells), 2.0)
+    for _ in range(int(np.clip(len(cells) // CELLS_PER_STATE, 1, MAX_STATES))):
+        chosen.append(np.argmax(distances / lots))
+        distances = np.minimum(distances, 1 - cells @ cells[chosen[-1]])
+    return cells[chosen]
 
-    n_states = int(np.clip(len(positions) // CELLS_PER_STATE, 1, MAX_STATES))
-    return kmeans_plusplus(unit(positions), n_states, random_state=seed % 2**32)[0].astype(np.float32)
 
-
-def some_cells(levels: Sequence[np.ndarray], seed: int) -> np.ndarray:
+def some_cells(levels: Sequence[np.ndarray], per_batch: int = ALIGNMENT_CELLS_PER_BATCH) -> np.ndarray:
     """About `ALIGNMENT_CELLS` cells, and more where a batch would otherwise get too few."""
     sizes = np.min([np.bincount(own)[own] for own in levels], axis=0)
-    chance = np.maximum(ALIGNMENT_CELLS / len(sizes), ALIGNMENT_CELLS_PER_BATCH / sizes)
-    return np.flatnonzero(np.random.default_rng(seed).random(len(sizes)) < chance)
+    chance = np.maximum(ALIGNMENT_CELLS / len(sizes), per_batch / sizes)
+    return np.flatnonzero(np.random.default_rng(0).random(len(sizes)) < chance)
 
 
-def blank_states(factors: np.ndarray, metric: Metric, seed: int) -> Alignment:
+def blank_states(factors: np.ndarray, metric: Metric) -> Alignment:
     """With no levels yet."""
     basis = embedding_axes(with_full_rank(factors), replace(metric, power=STATE_POWER))
     origin, matrix = basis.centre.astype(np.float32), basis.matrix.astype(np.float32)
-    directions, q = seed_states((factors - origin) @ matrix, seed), len(origin)
+    directions, q = seed_states((factors - origin) @ matrix), len(origin)
     n_states = len(directions)
     shapes = (n_states, q), (0, q), (0, n_states), (0, n_states, q), (0, q)
     means, absorbed, log_odds, shifts, mean_shifts = (np.zeros(shape, np.float32) for shape in shapes)
@@ -56,9 +59,9 @@ def with_populations(alignment: Alignment, aligned: np.ndarray) -> Alignment:
 
 def states_of(factors: np.ndarray, metric: Metric) -> Alignment:
     """For a reference that was fitted without batches."""
-    factors = factors[some_cells([np.zeros(len(factors), int)], 0)]
-    alignment = blank_states(factors, metric, 0)
-    for _ in range(COMMON_ROUNDS):
+    factors = factors[some_cells([np.zeros(len(factors), int)])]
+    alignment = blank_states(factors, metric)
+    for _ in range(ROUNDS):
         directions = unit(alignment.shares(factors, ()).T @ unit(alignment.positions(factors)))
         alignment = replace(alignment, directions=directions)
     return with_populations(alignment, factors)

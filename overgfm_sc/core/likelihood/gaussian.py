@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..execution.chunks import Table
 from ..numerics.sparse_products import multiply
@@ -16,7 +17,7 @@ class GaussianMoments(NamedTuple):
     x_x: np.ndarray
     x_u: np.ndarray
     u_u: np.ndarray
-    d_x: np.ndarray
+    d_x: sparse.csr_array
     d_u: np.ndarray
     d_d: np.ndarray
 
@@ -31,8 +32,9 @@ class GaussianMoments(NamedTuple):
         d_r = term_curvature = np.zeros_like(effects)
         if len(effects):
             r_u -= effects.T @ self.d_u
-            d_r = self.d_x - self.d_u @ linear.T - self.d_d @ effects
-            squares = squares - np.einsum("lj,lj->j", effects, self.d_x + d_r)
+            d_x = self.d_x.toarray()
+            d_r = d_x - self.d_u @ linear.T - self.d_d @ effects
+            squares = squares - np.einsum("lj,lj->j", effects, d_x + d_r)
             term_curvature = self.d_d.diagonal()[:, None] / lam
         scaled = (squares - np.einsum("jk,jk->j", linear, self.x_u + r_u)) / lam
         bound, dispersion_score = -(scaled + n_cells * np.log(lam)) / 2, (scaled - n_cells) / lam / 2
@@ -56,7 +58,7 @@ def gaussian_terms(
     moments = None
     if features:
         weighted, d_u, d_d = table.weighted(u), np.empty(0), np.empty(0)
-        x_x, d_x = table.column_sums
+        (x_x, *_), d_x = table.sums
         if design is not None:
             d_u, d_d = design.T @ weighted, design.T @ table.weighted(design)
         moments = GaussianMoments(x_x, multiply(x, weighted, transposed=True), u.T @ weighted, d_x, d_u, d_d)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,6 @@ from ..data.views import View
 from ..execution.chunks import Chunk
 from ..execution.passes import over_cells
 from ..execution.threads import Pool
-from ..numerics.sparse_products import column_sums
 
 #: A feature is absent from a batch if none of its cells has it, where this many should, even at the
 #: relative rate of the batch's rarest features (this quantile).
@@ -93,10 +92,10 @@ def unmeasured_cells(totals: np.ndarray, design: Design | None) -> tuple[np.ndar
     return (totals == 0) & (by_batch | is_deep), by_batch
 
 
-def _tally(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+def _seen(chunk: Chunk) -> tuple[np.ndarray, sparse.csr_array]:
     (table,) = chunk.tables()
     assert table.design is not None
-    return table.design.sum(axis=0), column_sums(table.values, None, table.design)[1]
+    return table.design.sum(axis=0), table.design.T.tocsr() @ table.values
 
 
 def _beyond_chance(seen: np.ndarray, expected: np.ndarray, n_cells: float) -> np.ndarray:
@@ -113,28 +112,45 @@ def _beyond_chance(seen: np.ndarray, expected: np.ndarray, n_cells: float) -> np
     return (seen == 0) & (surprise > 1 - np.log(share))
 
 
-def find_absence(
-    source: Source, found: Scan, design: Design | None, pool: Pool, rates: np.ndarray | None = None
-) -> Absence | None:
-    """`rates` are the shares of cells that should have each feature; by default, as in the other batches.
+class Tally(NamedTuple):
+    batches: Design
+    #: Per level: its number of cells, and for each feature how many of those have it.
+    sizes: np.ndarray
+    seen: np.ndarray
 
-    With `rates`, cells that have no batches are judged as one.
-    """
-    variables = [] if design is None else [variable for variable in design.variables if variable.is_batch]
-    if variables:
+
+def tally_batches(source: Source, found: Scan, design: Design | None, pool: Pool) -> Tally:
+    """Cells without batches count as one."""
+    if variables := [] if design is None else [own for own in design.variables if own.is_batch]:
         batches = Design.of(variables)
-        sizes, seen = over_cells(_tally, [source], [View("gaussian", 0, "binary")], batches, pool)
-    elif rates is not None:
-        batches = Design.of([Variable("all", np.zeros(source.n_cells, int), 1, True)])
-        sizes, seen = np.array([found.n_present]), found.nonzero[None]
-    else:
-        return None
-    lacking, coverage = np.zeros(seen.shape, bool), np.ones(source.n_features)
+        sizes, seen = over_cells(_seen, [source], [View("gaussian", 0, "binary")], batches, pool)
+        return Tally(batches, sizes, seen.toarray())
+    batches = Design.of([Variable("all", np.zeros(source.n_cells, int), 1, True)])
+    return Tally(batches, np.array([found.n_present]), found.nonzero[None])
+
+
+def unconnected_levels(seen: np.ndarray) -> np.ndarray:
+    """A mask of those that share next to no feature with the largest, nor with any that is tied to it."""
+    totals = seen.sum(axis=1)
+    tied = (totals == 0) | (np.arange(len(seen)) == totals.argmax())
+    while True:
+        grown = tied | (seen @ (tied @ seen > 0) > LEAST_DEPTH_SHARE * totals)
+        if np.array_equal(grown, tied):
+            return ~tied
+        tied = grown
+
+
+def find_absence(tally: Tally, rates: np.ndarray | None = None) -> Absence | None:
+    """`rates` are the shares of cells that should have each feature; by default, as in the other batches."""
+    batches, sizes, seen = tally
+    lacking, coverage = np.zeros(seen.shape, bool), np.ones(seen.shape[1])
     for span in batches.spans:
-        total, measured = seen[span].sum(axis=0), sizes[span] @ (seen[span] > 0)
+        total, measured = seen[span].sum(axis=0), np.einsum("l,lj->j", sizes[span], seen[span] > 0)
         for level in range(span.start, span.stop):
             others = (total - seen[level]) / np.maximum(measured - sizes[level] * (seen[level] > 0), 1)
             expected = sizes[level] * (others if rates is None else rates)
             lacking[level] = _beyond_chance(seen[level], expected, sizes[level])
-        coverage = np.minimum(coverage, 1 - sizes[span] @ lacking[span] / max(sizes[span].sum(), 1))
+        coverage = np.minimum(
+            coverage, 1 - np.einsum("l,lj->j", sizes[span], lacking[span]) / max(sizes[span].sum(), 1)
+        )
     return Absence(batches.matrix, lacking, coverage) if lacking.any() else None

@@ -12,12 +12,13 @@ from ..data.problem import Problem
 from ..data.views import View
 from ..execution.cells import Cells
 from ..execution.chunks import Table
-from ..numerics.sparse_products import column_sums
 from ..numerics.sparse_rows import Rows, thinning_slopes, with_values
 
 #: The least share of its variance that is taken for a Gaussian feature's noise. With less, one feature would
 #: take a factor for itself. Logs of counts get more: a marker is noisy even in the cells that express it.
 NOISE_FLOOR, LOG_NOISE_FLOOR = 0.02, 0.4
+#: Features that are regressed at once, which bounds the scratch memory of thousands of batches.
+BLOCK_FEATURES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +52,17 @@ class Baseline:
 
     def covariance(self, with_values: np.ndarray, with_known: np.ndarray) -> np.ndarray:
         """Of the residuals with anything, from its products with the values and with the known columns."""
-        covariance = self.coefficients.T.astype(np.float32) @ with_known.astype(np.float32)
+        covariance = self.coefficients.T.astype(np.float32, copy=False) @ with_known.astype(np.float32)
         np.subtract(with_values, covariance, out=covariance, casting="same_kind")
         return np.divide(covariance, self.mass, out=covariance)
 
 
-def on_known(gram: np.ndarray, cross: np.ndarray, *, design: bool = True) -> np.ndarray:
+def on_known(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
     """Regress on the intercept and the design. The offset's row is left at zero."""
-    terms = np.delete(np.arange(len(gram) if design else 2), 1)
-    ridged = gram[np.ix_(terms, terms)] + np.diag(np.where(terms > 0, 1 / BATCH_VARIANCE, 1e-30))
-    coefficients = np.zeros_like(cross)
-    coefficients[terms] = np.linalg.solve(ridged, cross[terms])
-    return coefficients
+    terms = np.delete(np.arange(len(gram)), 1)
+    ridged = gram[np.ix_(terms, terms)]
+    ridged[np.diag_indices(len(terms))] += np.where(terms > 0, 1 / BATCH_VARIANCE, 1e-30)
+    return np.insert(np.linalg.solve(ridged, cross[terms]), 1, 0, axis=0)
 
 
 def linearised(table: Table) -> sparse.csr_array:
@@ -97,42 +97,52 @@ def _depth_drift(table: Table) -> np.ndarray:
 
 
 class _Moments(NamedTuple):
-    """Of the known columns with themselves and with the linearised values, and of those with themselves."""
+    """Of the known columns with themselves, and the `Table.sums` of the linearised values."""
 
     n_cells: int
-    gram: np.ndarray
-    cross: np.ndarray
-    squares: np.ndarray
+    gram: sparse.csr_array
+    sums: np.ndarray
+    by_term: sparse.csr_array
     drift: np.ndarray
 
 
 def _moments(table: Table) -> _Moments:
-    x, known = linearised(table), baseline_columns(table)
-    squares, cross = column_sums(x, table.view.cell_weight, known)
-    gram = (known.T @ table.weighted(known)).toarray()
-    return _Moments(x.shape[0], gram, cross, squares, _depth_drift(table))
+    known, sums = baseline_columns(table), replace(table, values=linearised(table)).sums
+    return _Moments(known.shape[0], known.T @ table.weighted(known), *sums, _depth_drift(table))
+
+
+def _regress(
+    gram: sparse.csr_array, sums: np.ndarray, by_term: sparse.csr_array, slope: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients, given the offset's, and the residual sum of squares."""
+    coefficients, left = np.empty((gram.shape[0], len(slope)), np.float32), np.empty(len(slope))
+    dense, by_feature = gram.toarray(), by_term.tocsc()
+    for first in range(0, len(slope), BLOCK_FEATURES):
+        block = slice(first, first + BLOCK_FEATURES)
+        cross = np.vstack([sums[1:, block], by_feature[:, block].toarray()])
+        own = on_known(dense, cross - np.outer(dense[:, 1], slope[block]))
+        own[1] = slope[block]
+        coefficients[:, block], left[block] = (
+            own,
+            sums[0, block] - np.einsum("lj,lj->j", own, 2 * cross - gram @ own),
+        )
+    return coefficients, np.maximum(left, 1e-9 * sums[0] + 1e-30)
 
 
 def _baseline(problem: Problem, view: View, moments: _Moments) -> Baseline:
-    n_cells, gram, cross, squares, drift = moments
+    n_cells, gram, sums, by_term, drift = moments
     mass = max(gram[0, 0], 1e-30)
-    mean = cross[0] / mass
+    mean = sums[1] / mass
     slope = {"gaussian": np.ones_like(mean), "poisson": 0 * mean, "binomial": mean * (1 - mean)}[view.family]
     if len(drift):
         slope = drift / mass
-
-    def regress(*, design: bool) -> tuple[np.ndarray, np.ndarray]:
-        coefficients = on_known(gram, cross - np.outer(gram[:, 1], slope), design=design)
-        coefficients[1] = slope
-        left = squares - np.einsum("lj,lj->j", coefficients, 2 * cross - gram @ coefficients)
-        return coefficients, np.maximum(left, 1e-9 * squares + 1e-30) / mass
-
-    coefficients, residual_variance = regress(design=True)
-    variance = np.where(problem.varies(view), regress(design=False)[1], 1)
+    coefficients, left = _regress(gram, sums, by_term, slope)
+    about_mean = _regress(gram[:2, :2], sums, by_term[:0], slope)[1] if by_term.shape[0] else left
+    variance = np.where(problem.varies(view), about_mean / mass, 1)
     if n_cells < (found := problem.scans[view.source]).n_present:  # a sample may miss a feature's few values
         reach = (found.high - found.low)[view.selector] if view.transform == "identity" else 1
         variance = np.maximum(variance, np.square(reach) / found.n_present * (view.family == "gaussian"))
-    return Baseline(n_cells, gram, mean, coefficients, variance, residual_variance)
+    return Baseline(n_cells, gram.toarray(), mean, coefficients, variance, left / mass)
 
 
 def fit_baselines(cells: Cells) -> list[Baseline]:

@@ -90,7 +90,7 @@ def _of_cells(
     for view, regression in zip(cells.problem.views, regressions, strict=True):
         if (used := np.asarray(view.weight) > 0).any():
             cut.append(view.only(used))
-            coefficients.append(regression.baseline.only(used).coefficients)
+            coefficients.append(np.ascontiguousarray(regression.baseline.coefficients[:, used]))
     grams = [(own * view.weight) @ own.T for own, view in zip(coefficients, cut, strict=True)]
     weights, squares = np.vstack(cells.with_views(cut).sum(_cell_variances, coefficients, grams)).T
     weights /= first.baseline.mass

@@ -13,6 +13,7 @@ from ..execution.chunks import Chunk
 from ..numerics.krylov import top_eigenpairs
 from ..numerics.spans import spans_of
 from ..numerics.sparse_products import aligned, multiply
+from ..numerics.sparse_rows import with_short_indices
 from .baseline import Baseline, baseline_columns, linearised
 
 
@@ -37,7 +38,7 @@ def _residuals(chunk: Chunk) -> list[_Residuals]:
     return [
         _Residuals(
             table.cells,
-            linearised(table),
+            linearised(table) if table.view.columns is None else with_short_indices(linearised(table)),
             baseline_columns(table),
             1.0 if table.view.cell_weight is None else np.sqrt(table.view.cell_weight)[:, None],
         )

@@ -26,7 +26,8 @@ class Regression:
     def coefficients(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Features x factors as they were given, and known columns x features, for these white loadings."""
         loadings = white @ self.whitening.T.astype(white.dtype)
-        return loadings, self.baseline.coefficients - self.explained.astype(white.dtype) @ loadings.T
+        known = self.explained.astype(white.dtype) @ loadings.T
+        return loadings, np.subtract(self.baseline.coefficients, known, out=known)
 
 
 class _Products(NamedTuple):

@@ -1,6 +1,6 @@
 """Each view's parameters for all the features: the EM's where it fitted them, and regressions elsewhere."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -76,9 +76,9 @@ def _regressed(
     fit: Fit,
     seed: int,
     sample: Sample,
-) -> dict[str, Columns]:
+) -> Iterator[tuple[str, Columns]]:
     """For modality k's views that left out the features under the masks `lacking`."""
-    by_name, views, rates = dict(zip(own.pca_views, regressions, strict=True)), {}, None
+    by_name, rates = dict(zip(own.pca_views, regressions, strict=True)), None
     of_counts = [mask for name, mask in lacking.items() if name in ("counts", "binary")]
     for name in lacking:
         view = build_view(name, k, own.scales)
@@ -87,15 +87,14 @@ def _regressed(
             if name not in by_name:
                 cells = sample.open([view])
                 (by_name[name],) = regress(cells, fit_baselines(cells), fit.solution.factors[sample.selector])
-            views[name] = gaussian_columns(problem, by_name[name])
+            yield name, gaussian_columns(problem, by_name[name])
             continue
         if rates is None:
             linear, factors = own.pca_views["norm"], fit.solution.factors
             rates = log_rates(
                 fit.problem, linear, by_name["norm"], factors, np.any(of_counts, 0), seed, sample.pool
             )
-        views[name] = count_columns(problem, rates, fit.solution.parameters.n_comps)
-    return views
+        yield name, count_columns(problem, rates, fit.solution.parameters.n_comps)
 
 
 def _as_if_measured(name: str, own: Columns, coverage: np.ndarray) -> Columns:
@@ -115,11 +114,12 @@ def all_loadings(
     fitted, results = fitted_loadings([m.matrix for m in modalities], [m.scales for m in modalities], fit), []
     for k, (own, found) in enumerate(zip(modalities, fitted, strict=True)):
         lacking = {name: view.weights == 0 for name, view in found.views.items() if not view.weights.all()}
-        for name, columns in _regressed(k, own, lacking, regressions[k], fit, seed, sample).items():
+        for name, columns in _regressed(k, own, lacking, regressions[k], fit, seed, sample):
             if own.matrix.absence is not None:
                 columns = _as_if_measured(name, columns, own.matrix.absence.coverage)
             for whole, rows in zip(found.views[name], columns, strict=True):
                 np.copyto(whole.T, rows.T, where=lacking[name])
+            del columns, rows  # with thousands of batches, one view's effects are large
         is_weighed = next(iter(own.pca_views.values())).cell_weight is not None
         rule = "none" if not is_weighed else "noise" if own.matrix.assay == "ATAC" else "depth"
         results.append(replace(found, chosen=own.chosen, weight=own.weight, cell_weights=rule))

@@ -10,7 +10,7 @@ from ..data.problem import Problem
 from ..data.scan import Scan
 from ..data.views import View
 from ..execution.cells import Cells
-from ..execution.sample import Sample, draw_by_leverage
+from ..execution.sample import FEWEST_IN_GROUP, Sample, draw_by_leverage
 from ..likelihood.parameters import MAX_DISPERSION
 from ..likelihood.sweep import Sweep
 from ..linear.absence import fitted_pieces
@@ -33,7 +33,7 @@ TOL = 0.01
 #: Iterations before the priors are estimated.
 WARM_UP = 1
 #: With more cells than the first number, the PCA's factors are as good as known, and the EM moves only the
-#: other views' parameters. It learns those from about the second number of cells.
+#: other views' parameters. It learns those from about the second number, and a few more for each batch.
 JOINT_CELLS, EM_CELLS = 3000, 5000
 #: Lambda is estimated on a log scale, which it cannot leave from zero.
 LEAST_FIRST_DISPERSION = 0.02
@@ -107,7 +107,8 @@ def _fit_to_known_factors(
 ) -> Solution:
     """The PCA's views keep the regressions that all cells gave them, since weak axes need many cells."""
     (at, shrinkage), whole = first, sample.whole
-    drawn = draw_by_leverage(factors, sample.of(whole).design, EM_CELLS, settings.seed)[0]
+    n_drawn = EM_CELLS + FEWEST_IN_GROUP * len(whole.term_variances)
+    drawn = draw_by_leverage(factors, sample.of(whole).design, n_drawn, settings.seed)[0]
     cells = sample.subsample(drawn).open([view for view in views if not view.weight_is_precision])
     moves = np.concatenate([np.full(np.size(view.weight), not view.weight_is_precision) for view in views])
     own = replace(at.rows(moves), spans=cells.problem.spans, gaussian=cells.problem.gaussian)

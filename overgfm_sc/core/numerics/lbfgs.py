@@ -13,7 +13,7 @@ import numpy as np
 Preconditioner = Callable[[np.ndarray], np.ndarray]
 T = TypeVar("T")
 #: Steps in the history, and the numbers that they may take. Beyond that fewer are kept, down to one.
-MEMORY, BUDGET = 6, 10**8
+MEMORY, BUDGET = 6, 2**24
 #: The line search: its most trials, and Armijo's share of the promised gain.
 MAX_TRIALS, SUFFICIENT_GAIN = 12, 1e-4
 

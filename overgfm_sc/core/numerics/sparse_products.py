@@ -54,7 +54,7 @@ def _row_product(
             column, value = (builder.load(builder.gep(p, [loop.index])) for p in (columns, values))
             value = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
             value = builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), LANES)(None))
-            column = column if column.type == word else builder.sext(column, word)
+            column = column if column.type == word else builder.zext(column, word)
             for pair in zip(held, strip(moving, column), strict=True):
                 target, source = pair[::-1] if transposed.literal_value else pair
                 scaled = builder.fmul(value, builder.load(source, align=4), flags=["contract"])
@@ -111,30 +111,27 @@ def multiply(matrix: sparse.csr_array, dense: np.ndarray, *, transposed: bool = 
 
 
 @kernel
-def _column_sums(
-    values: Rows, weights: np.ndarray, design: Rows, squares: np.ndarray, by_term: np.ndarray
-) -> None:
+def _column_sums(values: Rows, weights: np.ndarray, offsets: np.ndarray, sums: np.ndarray) -> None:
     for i in range(len(weights)):
         first, end, weight = values.indptr[i], values.indptr[i + 1], np.float64(weights[i])
-        columns, data = values.indices[first:end], values.data[first:end]
+        columns, data, offset = values.indices[first:end], values.data[first:end], offsets[i]
         for k in range(len(data)):
-            squares[np.uint32(columns[k])] += weight * data[k] * data[k]
-        for t in range(design.indptr[i], design.indptr[i + 1]) if len(by_term) else range(0):
-            own, factor = by_term[design.indices[t]], weight * design.data[t]
-            for k in range(len(data) if factor else 0):
-                own[np.uint32(columns[k])] += factor * data[k]
+            j, weighted = np.uint32(columns[k]), weight * data[k]
+            sums[j, 0] += weighted * data[k]
+            sums[j, 1] += weighted
+            sums[j, 2] += weighted * offset
 
 
 def column_sums(
-    matrix: sparse.csr_array, weights: np.ndarray | None, design: sparse.csr_array | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sums of squares of the columns, and design.T @ matrix, with a weight for each row."""
-    n_terms = 0 if design is None else design.shape[1]
-    squares, by_term = np.zeros(matrix.shape[1]), np.zeros((n_terms, matrix.shape[1]))
-    weights = np.ones(matrix.shape[0], np.float32) if weights is None else weights
-    terms = Rows.of(design)
-    _column_sums(Rows.of(matrix), weights, terms._replace(data=terms.data.astype(float)), squares, by_term)
-    return squares, by_term
+    matrix: sparse.csr_array, weights: np.ndarray | None, offsets: np.ndarray | None
+) -> np.ndarray:
+    """Three rows: weighted sums of the columns' squares, of their values, and of those times `offsets`."""
+    sums, n_rows = np.zeros((matrix.shape[1], 3)), matrix.shape[0]
+    weights = np.ones(n_rows, np.float32) if weights is None else weights
+    _column_sums(
+        Rows.of(matrix), weights, np.zeros(n_rows) if offsets is None else offsets.astype(float), sums
+    )
+    return sums.T
 
 
 @kernel
@@ -151,11 +148,12 @@ def _residual_squares(
         columns, data, total = values.indices[first:end], values.data[first:end], 0.0
         terms = range(known.indptr[i], known.indptr[i + 1])
         for k in range(len(data)):
-            j, fitted = np.uint32(columns[k]), 0.0
-            for t in terms:
-                fitted += known.data[np.uint32(t)] * coefficients[j, np.uint32(known.indices[np.uint32(t)])]
-            total += weights[j] * data[k] * (data[k] - 2 * fitted)
+            total += weights[np.uint32(columns[k])] * data[k] * data[k]
         for t in terms:
+            own, product = coefficients[known.indices[t]], 0.0
+            for k in range(len(data)):
+                product += weights[np.uint32(columns[k])] * data[k] * own[np.uint32(columns[k])]
+            total -= 2 * known.data[t] * product
             for u in terms:
                 total += known.data[t] * gram[known.indices[t], known.indices[u]] * known.data[u]
         sums[i] = total
@@ -170,7 +168,5 @@ def residual_squares(
 ) -> np.ndarray:
     """(matrix - known @ coefficients) ** 2 @ weights. `gram` is the coefficients' under those weights."""
     sums, weights = np.empty(matrix.shape[0]), np.full(matrix.shape[1], weights, float)
-    _residual_squares(
-        Rows.of(matrix), Rows.of(known), np.ascontiguousarray(coefficients.T), weights, gram, sums
-    )
+    _residual_squares(Rows.of(matrix), Rows.of(known), coefficients, weights, gram, sums)
     return sums

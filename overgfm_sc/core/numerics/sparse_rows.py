@@ -47,6 +47,13 @@ def from_rows(rows: Rows, n_columns: int) -> sparse.csr_array:
     return matrix
 
 
+def with_short_indices(matrix: sparse.csr_array) -> sparse.csr_array:
+    """In three quarters of the memory, if it has few enough columns. Only our kernels can read it."""
+    if matrix.shape[1] > np.iinfo(np.uint16).max:
+        return matrix
+    return from_rows(Rows.of(matrix)._replace(indices=matrix.indices.astype(np.uint16)), matrix.shape[1])
+
+
 def row_span(matrix: sparse.csr_array, rows: slice) -> sparse.csr_array:
     """A run of rows that shares the matrix's memory."""
     indptr = matrix.indptr[rows.start : rows.stop + 1]

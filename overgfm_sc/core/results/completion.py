@@ -16,7 +16,6 @@ from ..execution.threads import Pool
 from ..likelihood.binomial import BERNOULLI_DISPERSION
 from ..likelihood.parameters import MAX_DISPERSION, MIN_DISPERSION
 from ..likelihood.poisson import MAX_LOG_RATE
-from ..likelihood.tile_walk import TILE_WIDTH
 from ..linear.baseline import NOISE_FLOOR
 from ..linear.landmarks import LEAST_FOLD, Landmarks
 from ..linear.regression import Regression
@@ -55,7 +54,8 @@ def _linear_columns(regression: Regression, unit: np.ndarray, varies: np.ndarray
     loadings, known = regression.coefficients(white)
     left = base.residual_variance - np.einsum("jk,jk->j", white, white)
     left = np.where(varies, np.maximum(left, NOISE_FLOOR * base.variance), MIN_DISPERSION)
-    return Columns(loadings, known[0], known[1], known[2:].T * varies[:, None], left, varies / left, 0 * left)
+    known[2:] *= varies
+    return Columns(loadings, known[0], known[1], known[2:].T, left, varies / left, 0 * left)
 
 
 def gaussian_columns(problem: Problem, regression: Regression) -> Columns:
@@ -97,23 +97,23 @@ def log_rates(
     mean, linear = np.maximum(base.mean, 1e-30), _linear_columns(regression, base.mean, varies)
     relative = np.hstack([linear.loadings, linear.intercepts[:, None], linear.effects], dtype=np.float32)
     relative /= mean[:, None].astype(np.float32)
+    excess = np.log1p(np.maximum(excess_variance(view, base.mean, linear.dispersions), 0) / mean**2)
+    del linear
     present = problem.sources[view.source].present
     size = np.ones(problem.n_cells) if view.size is None else view.size
 
-    cells, chance, u, solver = Landmarks.of(factors, problem.design, seed)
-    mass = (present[cells] + 1e-9) * size[cells] / chance
-    mass = (mass / mass.sum()).astype(np.float32)
-    fitted = np.zeros_like(relative)
+    landmarks = Landmarks.of(factors, problem.design, seed)
+    mass = (present[landmarks.cells] + 1e-9) * size[landmarks.cells] / landmarks.chance
+    mass, is_filled = (mass / mass.sum()).astype(np.float32), wanted & varies
 
     def on_log_scale(rows: np.ndarray) -> None:
-        logs = np.log(np.maximum(relative[rows] @ u, LEAST_FOLD)) @ solver
-        logs[:, q] -= np.log(np.exp(np.minimum(logs @ u, MAX_LOG_RATE)) @ mass)
-        fitted[rows] = logs
+        logs = landmarks.regress(np.log(np.maximum(landmarks.predict(relative[rows]), LEAST_FOLD)))
+        logs[:, q] -= np.log(mass @ np.exp(np.minimum(landmarks.predict(logs), MAX_LOG_RATE)))
+        relative[rows] = logs
 
-    tiles = np.array_split(np.flatnonzero(wanted & varies), 1 + int(np.sum(wanted & varies)) // TILE_WIDTH)
-    list(pool.in_order(partial(on_log_scale, rows) for rows in tiles))
-    excess = np.log1p(np.maximum(excess_variance(view, base.mean, linear.dispersions), 0) / mean**2)
-    return LogRates(fitted, excess, float(size[present].mean()) if present.any() else 1)
+    list(pool.in_order(partial(on_log_scale, rows) for rows in landmarks.tiles(np.flatnonzero(is_filled))))
+    relative[~is_filled] = 0
+    return LogRates(relative, excess, float(size[present].mean()) if present.any() else 1)
 
 
 def count_columns(problem: Problem, rates: LogRates, q: int) -> Columns:

@@ -146,13 +146,13 @@ def maximise(
     moves_cells: bool = True,
     place: bool = False,
 ) -> Ascent:
-    """Climb until an iteration gains, and the next promises, under `tol` per loading and factor that moves.
+    """Climb until an iteration gains, and the next promises, under `tol` for each number that moves.
 
     Each chunk's state is its factors, before and after. `free` masks the parameters that move.
     A step is taken only if it raises the objective. `place` ends with each cell at its own maximum.
     """
     features = _Features(prior, free)
-    enough = tol * (moves_cells * cells.n_cells + int(free.any(axis=1).sum())) * parameters.n_comps
+    enough = tol * (moves_cells * cells.n_cells * parameters.n_comps + int(np.count_nonzero(free)))
     memory = memory_for(cells.n_cells * parameters.n_comps + free.size)
 
     def evaluate(

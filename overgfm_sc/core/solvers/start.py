@@ -35,14 +35,16 @@ def _start_counts(view: View, regression: Regression, own: Parameters, landmarks
     base, (loadings, known) = regression.baseline, regression.coefficients(regression.loadings)
     linear = np.column_stack([loadings, known[0], known[2:].T])
     least = 0.5 / base.n_cells / (1 if view.trials is None else view.trials)
-    fitted = np.maximum(linear @ landmarks.predictors, LEAST_FOLD * np.maximum(base.mean, least)[:, None])
-    if view.family == "poisson":
-        links = fitted + np.log(-np.expm1(-fitted))
-    else:
-        links = logit(np.minimum(fitted, 1 - LEAST_FOLD * np.maximum(1 - base.mean, least)[:, None]))
-    own.loadings[:], own.intercepts[:, None], own.effects[:] = np.hsplit(
-        links @ landmarks.solver, [own.n_comps, own.n_comps + 1]
-    )
+    low, high = LEAST_FOLD * np.maximum(base.mean, least), 1 - LEAST_FOLD * np.maximum(1 - base.mean, least)
+    for rows in landmarks.tiles(np.arange(len(linear))):
+        fitted = np.maximum(landmarks.predict(linear[rows]), low[rows].astype(np.float32))
+        if view.family == "poisson":
+            links = fitted + np.log(-np.expm1(-fitted))
+        else:
+            links = logit(np.minimum(fitted, high[rows]))
+        own.loadings[rows], own.intercepts[rows, None], own.effects[rows] = np.hsplit(
+            landmarks.regress(links), [own.n_comps, own.n_comps + 1]
+        )
     return np.full(len(base.mean), view.first_dispersion)
 
 
