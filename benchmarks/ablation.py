@@ -28,7 +28,6 @@ GROUPS = {
     **panel.SETS,
     "newer": ["liu rna", "kang8", "kang2", "zhao", "stoeckius"],
     "cite": [*panel.SETS["cite"], "liu"],
-    "batches": [*panel.SETS["batches"], "liu rna", "kang8", "kang2", "zhao"],
     "unfiltered": ["zheng", "kang", "cao", "han"],
     "reads": ["zheng", "kang", "han", "paul", "merfish"],
 }

@@ -4,12 +4,13 @@ import warnings
 from importlib.util import find_spec
 
 from ..reporting import parser_for, write
-from . import calibration, integration, panel, programs, queries, trajectory
+from . import calibration, designs, integration, panel, programs, queries, trajectory
 from .methods import PEERS
 
 PARTS = {
     "noise": integration.noise_modality,
     "modalities": integration.modalities,
+    "designs": designs.designs,
     "projection": queries.projection,
     "labels": queries.labels,
     "novelty": queries.novelty,

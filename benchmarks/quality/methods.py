@@ -1,6 +1,6 @@
 """The methods compared. Each maps raw counts to an embedding, with the preparation that is usual for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.util import find_spec
 from typing import TypeAlias
@@ -99,13 +99,13 @@ def joined_pcas(mdata: mudata.MuData) -> np.ndarray:
     return np.hstack([part / np.sqrt(part.var(axis=0).sum()) for part in parts])
 
 
-def harmony(adata: ad.AnnData, kind: str) -> np.ndarray:
+def harmony(adata: ad.AnnData, kind: str, columns: Sequence[str] = ("batch",)) -> np.ndarray:
     """On a PCA of genes, or for a panel of antibodies on that of their log ratios."""
     import harmonypy
 
     start = clr_pca(adata) if adata.n_vars < N_COMPS else pca(adata, kind)
-    batches = adata.obs[["batch"]].astype(str)
-    corrected = np.asarray(harmonypy.run_harmony(start, batches, "batch", verbose=False).Z_corr)
+    batches = adata.obs[list(columns)].astype(str)
+    corrected = np.asarray(harmonypy.run_harmony(start, batches, list(columns), verbose=False).Z_corr)
     return corrected if len(corrected) == adata.n_obs else corrected.T
 
 

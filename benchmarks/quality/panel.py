@@ -25,7 +25,7 @@ SETS = {
     "imaging": ["merfish", "starmap", "osmfish"],
     "atac": ["buenrostro", "snare atac"],
     "cite": ["pbmc10k", "teaseq", "pbmc10k, small", "teaseq, small"],
-    "batches": ["kang", "pancreas", "rnamix", "wu", "adtnorm"],
+    "batches": ["kang", "pancreas", "rnamix", "wu", "adtnorm", "liu rna", "kang8", "kang2", "zhao"],
 }
 #: Labels that were made by clustering favour the pipeline that made them, so these are also scored without.
 LABEL_FREE = "clusters", "imaging"

@@ -16,7 +16,7 @@ from .. import real, yardstick
 from ..atlas import RARE, atlas
 from ..reporting import DATA, machine, parser_for, table, write
 from . import jobs
-from .everyday import everyday
+from .everyday import deep_cells, everyday
 from .jobs import Timing, measure
 from .sweep import sweep
 
@@ -99,6 +99,22 @@ def _seconds_and_peak(job: jobs.Job, *args: object) -> tuple[Timing, list[str]]:
     return timing, [f"{timing.seconds:.1f}", f"{timing.gigabytes:.2f}"]
 
 
+def batches(folder: Path) -> list[str]:
+    adata, rng, rows = deep_cells(20_000), np.random.default_rng(0), []
+    counts, path = adata.X.copy(), folder / "batches.h5ad"
+    for n_batches in (4, 400, 2000):
+        adata.obs["batch"] = batch = rng.integers(n_batches, size=adata.n_obs)
+        kept = np.minimum(0.7 * rng.lognormal(0, 0.4, (n_batches, adata.n_vars)), 1)
+        adata.X = counts.copy()
+        adata.X.data[:] = rng.binomial(
+            counts.data.astype(int), kept[np.repeat(batch, np.diff(counts.indptr)), counts.indices]
+        )
+        adata.X.eliminate_zeros()
+        adata.write_h5ad(path)
+        rows.append([f"{n_batches:,}", *_seconds_and_peak(jobs.overgfm, path, {"batch_key": "batch"})[1]])
+    return [table(["Batches in 20,000 deep cells", "Seconds", "Peak GB"], rows)]
+
+
 def cells(folder: Path) -> list[str]:
     rows = []
     for n_cells in (10_000, 30_000, 100_000, 300_000, 1_000_000):
@@ -149,6 +165,7 @@ PARTS = {
     "pca": pca,
     "cells": cells,
     "specialists": specialists,
+    "batches": batches,
     "startup": startup,
     "sweep": lambda _: sweep(),
 }

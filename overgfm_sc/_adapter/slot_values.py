@@ -10,6 +10,7 @@ from scanpy import logging
 from .._errors import warn
 from ..core.method.embedding import Embedding
 from ..core.method.loadings import ModalityLoadings
+from ..core.numerics.spans import spans_of
 from .inputs.prepare import Part, Prepared
 from .inputs.reading import Input
 from .modalities import listing
@@ -102,6 +103,15 @@ def _input_params(prepared: Prepared, embedding: Embedding) -> dict[str, object]
         if names := [column.name for column in prepared.columns if (column.kind == "batch") == is_batch]:
             params[name] = names
     return params
+
+
+def mention_spared(prepared: Prepared, embedding: Embedding) -> None:
+    columns = [own for own in prepared.columns if own.kind == "batch"]
+    for column, rows in zip(columns, spans_of(len(own.levels) for own in columns), strict=True):
+        if embedding.alignment is not None and not embedding.alignment.absorbed[rows].any():
+            logging.info(
+                f"    the batches in {column.name!r} show no technical effect, so their differences are kept"
+            )
 
 
 def mention_ambiguous(prepared: Prepared, embedding: Embedding) -> None:

@@ -5,12 +5,17 @@ from matplotlib.axes import Axes
 
 from .. import get
 from .._adapter.modalities import Data
-from ._canvas import BLUE, GREY, PLAIN, RED, finish, panels, shorten
+from ._canvas import BLUE, GREY, PLAIN, RED, finish, panel, shorten
 
 
 def batches(
-    data: Data, *, n_batches: int = 30, key: str | None = None, ax: object = None, show: bool | None = None
-) -> list[Axes] | None:
+    data: Data,
+    *,
+    n_batches: int = 30,
+    key: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
     """Plot how far each batch was moved, and its mixing before and after.
 
     :func:`overgfm_sc.get.batches` defines the figures. Red batches could not be told from biology.
@@ -24,43 +29,36 @@ def batches(
     key
         The fit's `key_added`.
     ax
-        Two axes to draw into; by default those of a new figure.
+        The axes to draw into; by default those of a new figure.
     show
         Show the figure; by default as ``scanpy.settings.autoshow`` says.
 
     Returns
     -------
-    The two axes, or None if the figure is shown.
+    The axes, or None if the figure is shown.
     """
     table = get.batches(data, key=key)
     is_ambiguous = table["ambiguous"].fillna(False).to_numpy(bool)
     shown = np.sort(np.lexsort((table["mixing"], ~is_ambiguous))[: max(n_batches, 1)])
     title = f"{len(shown)} of {len(table):,} batches" if len(shown) < len(table) else ""
     table, is_ambiguous, rows = table.iloc[shown], is_ambiguous[shown], np.arange(len(shown))
-    moved, mixed = axes = panels(ax, 2, (27, 9 + 1.4 * len(rows)))
-    moved.barh(rows, table["shift"], color=np.where(is_ambiguous, RED, BLUE).tolist())
-    moved.set_yticks(rows, [shorten(name, 30) for name in table.index], **PLAIN)
-    moved.set(
-        xlabel="Shift, over the spread of all cells",
-        title=title,
-        xlim=(0, max(1.05 * table["shift"].max(), 0.5)),
-    )
-    mixed.axvline(1, color=GREY, linestyle=":")
-    mixed.hlines(rows, table["mixing_before"], table["mixing"], color=GREY)
-    mixed.scatter(table["mixing_before"], rows, color="white", edgecolor=GREY, label="Before", zorder=2)
+    ax = panel(ax, (46, 11 + 1.5 * len(rows)))
+    ax.axvline(1, color=GREY, linestyle=":")
+    ax.barh(rows, table["shift"], color=GREY, alpha=0.4, label="Shift")
+    ax.hlines(rows, table["mixing_before"], table["mixing"], color=BLUE, linewidth=0.8)
+    ax.scatter(table["mixing_before"], rows, color="white", edgecolor=BLUE, label="Mixing before", zorder=2)
     for own, colour, label in ((~is_ambiguous, BLUE, "After"), (is_ambiguous, RED, "May be biology")):
         if own.any():
-            mixed.scatter(table["mixing"][own], rows[own], color=colour, label=label, zorder=3)
-    mixed.set(xlabel="Mixing (1 is as by chance)", xlim=(-0.05, None))
-    mixed.set_yticks(rows, [""] * len(rows))
-    mixed.legend(
+            ax.scatter(table["mixing"][own], rows[own], color=colour, label=label, zorder=3)
+    ax.set_yticks(rows, [shorten(name, 30) for name in table.index], **PLAIN)
+    ax.set(xlabel="Mixing (1 is as by chance), and shift (1 is the cells' spread)", ylabel=title)
+    ax.set(xlim=(-0.03, None), ylim=(len(rows) - 0.5, -0.5))
+    ax.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=3,
+        ncols=4,
         frameon=False,
-        columnspacing=0.5,
-        handletextpad=0,
+        columnspacing=0.8,
+        handletextpad=0.3,
     )
-    for own in axes:
-        own.set_ylim(len(rows) - 0.5, -0.5)
-    return finish(axes, show)
+    return finish(ax, show)

@@ -14,7 +14,7 @@ from .._adapter.inputs.query import QueryOptions, prepare_query
 from .._adapter.modalities import Data, MaybeData
 from .._adapter.options import Each, SizeFactors
 from .._adapter.progress import progress
-from .._adapter.slot_values import collect, mention_ambiguous
+from .._adapter.slot_values import collect, mention_ambiguous, mention_spared
 from .._adapter.stored.slots import StoredFit, checked_key, obsm_key
 from .._adapter.stored.write import require_writable, write_fit
 from ..core.data.arguments import draw_seed
@@ -203,6 +203,7 @@ def overgfm(
         rule = n_comps if isinstance(n_comps, str) else None
         optional = {"n_comps_rule": rule, "q_max": q_max, "max_iter": max_iter, "tol": tol}
         params |= {name: value for name, value in optional.items() if value is not None}
+        mention_spared(prepared, embedding)
         mention_ambiguous(prepared, embedding)
         results = collect(prepared, embedding, params)
 

@@ -29,7 +29,18 @@ def programs(data, **options):
     return og.pl.programs(data, 1, basis="overgfm", **options)
 
 
-ALL = OF_A_FIT | {"programs": programs, "variance_to_mean": og.pl.variance_to_mean, "enrichment": enrichment}
+def batches(data, **options):
+    data = data.copy()
+    data.obs["lane"] = np.arange(data.n_obs) % 2
+    return og.pl.batches(og.tl.overgfm(data, 2, batch_key="lane", copy=True), **options)
+
+
+ALL = OF_A_FIT | {
+    "batches": batches,
+    "programs": programs,
+    "variance_to_mean": og.pl.variance_to_mean,
+    "enrichment": enrichment,
+}
 
 
 def pixels(ax):

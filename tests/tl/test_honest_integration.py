@@ -13,7 +13,7 @@ from benchmarks.quality.methods import overgfm
 
 rng = np.random.default_rng
 # The flags keep these fits small.
-pytestmark = pytest.mark.filterwarnings("ignore:The fit follows")
+pytestmark = pytest.mark.filterwarnings("ignore:The fit follows", "ignore:A batch effect cannot be told")
 
 
 @pytest.fixture(scope="module")
@@ -52,12 +52,19 @@ def sort_out(sample, kind):
     return own
 
 
-@pytest.mark.parametrize("kind", ["B", "CD16 Mono", "CD4 Naive T"])
+@pytest.mark.parametrize("kind", ["B", "CD16 Mono", "CD4 Naive T", "NK"])
 def test_a_sorted_sample_stays_with_its_type(sample, plain, kind):
     labels = sample.obs["label"]
     own = sort_out(sample, kind)
     corrected = overgfm(sample, batch_key="batch")
     assert keeps_its_type(corrected, labels, own) > keeps_its_type(plain, labels, own) - 0.1
+
+
+def test_a_sorted_sample_with_an_effect_of_its_own_is_named(kang):
+    adata = kang[(kang.obs["batch"] == "CTRL") | (kang.obs["label"] == "NK")].copy()
+    with pytest.warns(og.OverGFMWarning, match=r"told from biology in 'batch\[STIM\]'\."):
+        og.tl.overgfm(adata, batch_key="batch")
+    assert og.get.batches(adata)["ambiguous"].tolist() == [False, True]
 
 
 def test_other_batches_are_not_drawn_to_a_sorted_subtype(sample):
@@ -76,10 +83,11 @@ def test_a_sorted_sample_from_another_protocol_joins_its_type(shared, kind, seed
     assert company(after, own) > company(before, own) + 0.15
 
 
-def test_a_sorted_sample_with_a_strong_response_keeps_its_type(kang):
+def test_a_sorted_sample_with_a_strong_response_joins_its_type(kang):
     adata = kang[(kang.obs["batch"] == "CTRL") | (kang.obs["label"] == "CD14 Mono")].copy()
     own, embedding = (adata.obs["batch"] == "STIM").to_numpy(), overgfm(adata, batch_key="batch")
-    assert keeps_its_type(embedding, adata.obs["label"], own) > 0.95
+    assert keeps_its_type(embedding, adata.obs["label"], own) > 0.85
+    assert company(embedding, own) > 0.25
 
 
 @pytest.mark.parametrize("first", ["T|NK", "^B|NK|CD16"])

@@ -56,6 +56,13 @@ class Design:
         variables = [replace(variable, values=variable.values[cells]) for variable in self.variables]
         return type(self)(variables, self.matrix[cells])
 
+    def without(self, variables: Sequence[bool]) -> Self:
+        """With zeros in these variables' terms, whose effects are then zero too."""
+        matrix = self.matrix.copy()
+        matrix.data[np.repeat(variables, [v.width for v in self.variables])[matrix.indices]] = 0
+        matrix.eliminate_zeros()
+        return replace(self, matrix=matrix)
+
     @property
     def spans(self) -> list[slice]:
         """Each variable's terms."""

@@ -145,7 +145,10 @@ def absorbed_by(
     weighted = at.loadings.T * weights
     factors = np.linalg.solve(weighted @ at.loadings + np.diag(precision), weighted @ effects)
     rest = (effects - at.loadings @ factors.astype(np.float32)) * np.sqrt(weights).astype(np.float32)[:, None]
-    sizes, noise = problem.design.matrix.sum(axis=0)[terms].astype(float), float(at.weight.sum())
+    sizes, noise = (
+        Design.of(problem.design.variables).matrix.sum(axis=0)[terms].astype(float),
+        float(at.weight.sum()),
+    )
     weight = noise / max(int(np.count_nonzero(at.weight)), 1)
     return Absorbed(factors.T.astype(np.float32), rest.T @ rest, sizes, noise, weight, weighted @ at.loadings)
 

@@ -9,6 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .alignment import CELLS_PER_STATE
+
 #: Distances are squared, and in units of the variance within a batch. Populations this near are alike.
 NEAR = 0.045
 #: Weights fall with this power of a distance.
@@ -17,12 +19,18 @@ SHARPNESS = 5
 MUTUAL = 0.3
 
 
+def occupied(sizes: np.ndarray) -> np.ndarray:
+    """A mask of the states that hold more than a trace of these cells."""
+    return sizes >= min(1 / CELLS_PER_STATE, sizes.max())
+
+
 class Populations(NamedTuple):
     sizes: np.ndarray
     means: np.ndarray
 
     @classmethod
-    def of(cls, sizes: np.ndarray, sums: np.ndarray, is_occupied: np.ndarray) -> Self:
+    def of(cls, sizes: np.ndarray, sums: np.ndarray) -> Self:
+        is_occupied = occupied(sizes)
         return cls(sizes[is_occupied], sums[is_occupied] / sizes[is_occupied, None])
 
 

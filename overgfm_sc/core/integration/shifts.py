@@ -5,16 +5,16 @@ estimated from the gaps between its populations and their partners among the oth
 variance that the data sets before anything moves. Without evidence that variance is zero, and nothing moves.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..linear.axes import Metric
-from .alignment import CELLS_PER_STATE, Absorbed, Alignment, groups, unit
+from .alignment import Absorbed, Alignment, groups, unit
 from .groupings import CHANCE, Group, groupings
-from .matching import NEAR, Pairs, Populations, pair, squared_distances, squared_lengths, within
+from .matching import NEAR, Pairs, Populations, occupied, pair, squared_distances, squared_lengths, within
 from .states import ROUNDS, blank_states, seed_states, some_cells, with_populations
 
 #: A technical gap may be this many times as large as the part that all of a group's types share.
@@ -22,6 +22,8 @@ REACH = 3.0
 #: A population's shift departs from its group's with this many times the variance that its gaps show. Each
 #: round closes only a part of a gap, so a stricter prior would stop short.
 LOCAL_FREEDOM = 20.0
+#: With less `variety`, a group shares only about one type with the other cells. This only sets a warning.
+LEAST_VARIETY = 0.15
 
 
 class _Look(NamedTuple):
@@ -31,6 +33,9 @@ class _Look(NamedTuple):
     pairs: Pairs
     #: Per population: the squared error of its gap.
     errors: np.ndarray
+    #: Its cells x all the states, and any cell's mean squared distance from the mean of its state.
+    shares: np.ndarray
+    scatter: float
 
 
 class _Effect:
@@ -50,9 +55,9 @@ class _Effect:
     def is_due(self, n_done: int) -> bool:
         return self.variance > 0 and (n_done == ROUNDS // 2 or not self.is_settled)
 
-    def judge(self, look: _Look, scatter: float) -> None:
+    def judge(self, look: _Look) -> None:
         """A technical effect moves different types alike, while wrong pairs each differ in their own way."""
-        (sizes, means), pairs, errors = look
+        (sizes, means), pairs, errors, _, scatter = look
         weights = sizes * pairs.mutual / (sizes @ pairs.mutual)
         distinct = np.outer(weights, weights) * (
             1 - within(squared_distances(means, means) - errors - errors[:, None], 1)
@@ -65,10 +70,10 @@ class _Effect:
             REACH * (max(float(alike), 0) + self.group.outside),
         )
 
-    def update(
-        self, look: _Look, shares: np.ndarray, is_occupied: np.ndarray, scatter: float, *, by_state: bool
-    ) -> None:
-        (sizes, means), pairs, errors = look
+    def update(self, look: _Look, *, by_state: bool) -> np.ndarray:
+        """Returns its cells' steps."""
+        (sizes, means), pairs, errors, shares, scatter = look
+        is_occupied = occupied(shares.sum(axis=0))
         so_far, share = shares[:, is_occupied].T @ self.by_cell / sizes[:, None], np.float32(self.group.share)
         gaps = so_far / share + pairs.gaps
         weights = sizes * pairs.mutual * within(squared_lengths(gaps - self.common) - errors, self.variance)
@@ -88,44 +93,54 @@ class _Effect:
         step = shares @ self.by_state - self.by_cell
         self.by_cell += step
         self.is_settled = bool(squared_lengths(step).sum() < scatter * share)
+        return step
 
 
-def _step(
-    effects: Sequence[_Effect],
-    positions: np.ndarray,
-    shares: np.ndarray,
-    reference: Populations | None,
-    n_done: int,
-) -> None:
-    """Update the effects of one partition of the cells, all from the same positions, and then those."""
-    all_sizes, all_sums, before = shares.sum(axis=0), shares.T @ positions, positions.copy()
+def _looks(
+    effects: Iterable[_Effect], positions: np.ndarray, shares: np.ndarray, reference: Populations | None
+) -> Iterator[tuple[_Effect, _Look]]:
+    all_sizes, all_sums = shares.sum(axis=0), shares.T @ positions
     between = squared_lengths(all_sums) @ (1 / (all_sizes + 1e-9))
     scatter = max(float(squared_lengths(positions).sum() - between) / len(positions), 1e-6)
-    for effect in (own for own in effects if n_done == 0 or own.is_due(n_done)):
-        cells = effect.group.cells
-        own_shares = shares[cells]
-        sizes, sums = own_shares.sum(axis=0), own_shares.T @ before[cells]
-        is_occupied, left = sizes >= min(1 / CELLS_PER_STATE, sizes.max()), all_sizes - sizes
-        own = Populations.of(sizes, sums, is_occupied)
-        pairs = pair(
-            own,
-            reference or Populations.of(left, all_sums - sums, left >= min(1 / CELLS_PER_STATE, left.max())),
+    for effect in effects:
+        own_shares = shares[effect.group.cells]
+        sizes, sums = own_shares.sum(axis=0), own_shares.T @ positions[effect.group.cells]
+        own, others = (
+            Populations.of(sizes, sums),
+            reference or Populations.of(all_sizes - sizes, all_sums - sums),
         )
-        errors = squared_lengths(own_shares.T)[is_occupied] / own.sizes**2 + pairs.error
-        look = _Look(own, pairs, scatter * errors)
-        if n_done == 0:
-            effect.judge(look, scatter)
-        if effect.variance > 0:
-            positions[cells] += effect.by_cell
-            effect.update(look, own_shares, is_occupied, scatter, by_state=n_done >= ROUNDS // 2)
-            positions[cells] -= effect.by_cell
+        pairs = pair(own, others)
+        errors = squared_lengths(own_shares.T)[occupied(sizes)] / own.sizes**2 + pairs.error
+        yield effect, _Look(own, pairs, scatter * errors, own_shares, scatter)
+
+
+def differ_only_in_mix(factors: np.ndarray, column: np.ndarray, metric: Metric) -> bool:
+    """Whether batches lie far apart, while all their groups lie close to their partners where they overlap."""
+    column, q = np.unique(column, return_inverse=True)[1], factors.shape[1]
+    states, sizes = blank_states(factors, metric), np.bincount(column).astype(float)
+    positions = states.positions(factors) / np.linalg.norm(states.metric)
+    states = replace(states, directions=unit(states.shares_at(positions).T @ unit(positions)))
+    means = np.array([factors[cells].mean(axis=0) for _, cells in groups(column)])
+    absorbed = Absorbed(means, np.zeros((len(sizes), len(sizes))), sizes, q, 1, np.eye(q))
+    shares, offsets, gaps = states.shares_at(positions), [0.0], [0.0]
+    for partition in groupings([column], absorbed, is_query=False):
+        # The largest group's overlaps are seen from the other side, where they are a greater part of the cells.
+        smaller = sorted(partition, key=lambda own: len(own.cells))[:-1]
+        for effect, look in _looks((_Effect(own, 0, q) for own in smaller), positions, shares, None):
+            weights, own = look.own.sizes * look.pairs.mutual, positions[effect.group.cells]
+            gaps.append(np.average(squared_lengths(look.pairs.gaps) - CHANCE * look.errors, weights=weights))
+            offsets.append(
+                np.square(own.mean(axis=0) / effect.group.share).sum()
+                - CHANCE**2 / (len(own) * effect.group.share)
+            )
+    return bool(max(gaps) < CHANCE * NEAR * max(offsets))
 
 
 def _is_ambiguous(effect: _Effect, positions: np.ndarray, centre: np.ndarray) -> bool:
-    """Whether a group lies clearly off the others, and shares too few types with them to show why."""
-    own = positions[effect.group.cells]
-    gap = np.square(own.mean(axis=0) - centre).sum() / effect.group.share**2
-    return bool(effect.variety < CHANCE * NEAR < gap - CHANCE**2 / (len(own) * effect.group.share))
+    """Whether a group, unshifted, lies clearly off the others, and shares too few types to show why."""
+    own, share = positions[effect.group.cells] + effect.by_cell, effect.group.share
+    gap = np.square(own.mean(axis=0) - centre).sum() / share**2 / CHANCE
+    return bool(effect.variety < LEAST_VARIETY and gap > NEAR + CHANCE / (len(own) * share))
 
 
 def _learn(
@@ -134,8 +149,8 @@ def _learn(
     """The shifts of the last levels, which `absorbed` has. The first `n_kept` states are a reference's."""
     # The solver's factors have unit variance within batches, and so have these positions in all.
     scale, n_known = np.linalg.norm(blank.metric), len(blank.absorbed) - len(absorbed.factors)
-    start = blank.positions(blank.apply(factors, levels)) / scale
-    positions, reference, (n_states, q) = start.copy(), None, blank.directions.shape
+    positions = blank.positions(blank.apply(factors, levels)) / scale
+    reference, (n_states, q) = None, blank.directions.shape
     if n_kept:
         sizes = np.asarray(blank.sizes, np.float32)[:n_kept]
         reference = Populations(sizes + np.float32(1e-6), blank.positions(blank.means[:n_kept]) / scale)
@@ -146,16 +161,22 @@ def _learn(
         learnt.directions[n_kept:] = unit(learnt.shares_at(positions).T @ unit(positions))[n_kept:]
         shares = learnt.shares_at(positions)
         for effects in partitions:
-            _step(effects, positions, shares, reference, n_done)
+            due = (own for own in effects if n_done == 0 or own.is_due(n_done))
+            for effect, look in _looks(due, positions.copy(), shares, reference):
+                if n_done == 0:
+                    effect.judge(look)
+                if effect.variance > 0:
+                    positions[effect.group.cells] -= effect.update(look, by_state=n_done >= ROUNDS // 2)
 
     back, centre, ambiguous = (
         np.linalg.inv(blank.metric) * scale,
-        start.mean(axis=0),
+        positions.mean(axis=0),
         np.zeros(len(blank.absorbed), bool),
     )
     for effect in (own for effects in partitions for own in effects):
         learnt.shifts[rows := n_known + effect.group.levels] += effect.by_state @ back
-        ambiguous[rows] |= len(rows) == 1 and _is_ambiguous(effect, start, centre)
+        if len(rows) == 1 and blank.absorbed[rows].any():  # a level without effects is known to be biology
+            ambiguous[rows] |= _is_ambiguous(effect, positions, centre)
     for level, cells in (own for column in levels for own in groups(column) if own[0] >= n_known):
         learnt.mean_shifts[level] = shares[cells].mean(axis=0) @ learnt.shifts[level]
     return with_populations(replace(learnt, ambiguous=ambiguous), positions @ back + blank.origin)

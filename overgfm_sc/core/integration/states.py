@@ -16,8 +16,9 @@ STATE_BANDWIDTH = 0.03
 STATE_POWER = 0.7
 #: Rounds that move the states and learn the shifts. The first half learns only what all states share.
 ROUNDS = 16
-#: States and shifts are means, so a sample serves; but each batch keeps about the second number.
-ALIGNMENT_CELLS, ALIGNMENT_CELLS_PER_BATCH = 20_000, 200
+#: States and shifts are means, so a sample serves, with about this many cells for each state and each batch.
+CELLS_FOR_A_MEAN = 200
+ALIGNMENT_CELLS = MAX_STATES * CELLS_FOR_A_MEAN
 
 
 def seed_states(positions: np.ndarray) -> np.ndarray:
@@ -30,7 +31,7 @@ def seed_states(positions: np.ndarray) -> np.ndarray:
     return cells[chosen]
 
 
-def some_cells(levels: Sequence[np.ndarray], per_batch: int = ALIGNMENT_CELLS_PER_BATCH) -> np.ndarray:
+def some_cells(levels: Sequence[np.ndarray], per_batch: int = CELLS_FOR_A_MEAN) -> np.ndarray:
     """About `ALIGNMENT_CELLS` cells, and more where a batch would otherwise get too few."""
     sizes = np.min([np.bincount(own)[own] for own in levels], axis=0)
     chance = np.maximum(ALIGNMENT_CELLS / len(sizes), per_batch / sizes)

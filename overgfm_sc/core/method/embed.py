@@ -14,6 +14,7 @@ from ..given_views import fit_given_views, model_metric
 from ..integration.integrate import integrate
 from ..results.rank import NComps, n_comps_to_try, rank_by_ratios, singular_value_ratios
 from ..solvers.settings import Settings
+from .batch_screen import screen_batches
 from .count_matrix import CountMatrix
 from .embedding import Embedding, embedding_of
 from .features import Weighted, weigh_features, weigh_modality
@@ -34,7 +35,7 @@ def embed(
 ) -> Embedding:
     if settings.method == "paper":
         return _embed_as_in_the_paper(matrices, design, n_comps, settings, pool, whiten=whiten)
-    sample = _sample(matrices, design, settings.seed, pool)
+    sample = screen_batches(matrices, _sample(matrices, design, settings.seed, pool), settings.seed)
     modalities = weigh_features(matrices, sample, settings.seed)
     q, diagnostics = _number_of_factors(modalities, n_comps, sample, settings)
 

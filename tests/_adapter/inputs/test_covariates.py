@@ -58,8 +58,8 @@ def test_odd_batches_are_handled(adata, batch):
         ("a", {"covariates": "c"}, "'c' is the same in every cell"),
         (0, {"batch_key": "age"}, "'age' has 150 different values"),
         (CODES, {"batch_key": "batch", "covariates": "c"}, "'c' is collinear with 'batch'"),
-        (np.arange(150) % 4, {"batch_key": ["batch", "c"]}, "'c' is collinear with 'batch'"),
-        (0, {"covariates": ["age", "age"]}, "'age' is collinear with 'age'"),
+        (CODES, {"covariates": ["c", "batch"]}, "'batch' is collinear with 'c'"),
+        (0, {"covariates": ["age", "age"]}, "names 'age' twice"),
     ],
 )
 def test_errors_name_the_column(adata, values, options, message):
