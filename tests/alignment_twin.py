@@ -54,20 +54,21 @@ def align(x, batch, states, outside):
             )
             paired = n * within(np.sum(astray**2, axis=1), MUTUAL * np.sum(forth * distance, axis=1))
             error = scatter * (np.sum(r[own][:, k] ** 2, axis=0) / n**2 + forth**2 @ (1 / (2 * n_other + 1)))
+            unpaired = (
+                astray.T * n @ astray / n.sum() + astray_other.T * n_other @ astray_other / n_other.sum()
+            )
             if done == 0:
                 distinct = np.outer(paired, paired) / paired.sum() ** 2
                 distinct *= 1 - within(squares(m, m) - error - error[:, None], 1)
                 alike = np.sum(distinct * (gap @ gap.T)) - CHANCE * scatter / (own.sum() * share)
-                prior[b], common[b] = (REACH * (max(alike, 0) + outside[b]), distinct.sum()), 0
+                technical = outside[b] * within(outside[b] * np.trace(unpaired), 1.5)
+                prior[b], common[b] = (REACH * (max(alike, 0) + technical), distinct.sum()), 0
             variance, variety = prior[b]
             if variance == 0:
                 continue
             so_far = r[own][:, k].T @ (x - seen)[own] / n[:, None]
             gap += so_far / share
             weight = paired * within(np.sum((gap - common[b]) ** 2, axis=1) - error, variance)
-            unpaired = (
-                astray.T * n @ astray / n.sum() + astray_other.T * n_other @ astray_other / n_other.sum()
-            )
             gap = gap @ np.linalg.inv(np.eye(x.shape[1]) + unpaired / (variance * (variety + NEAR)))
             common[b] = weight @ gap / (weight.sum() + 1)
             shift, gap = np.tile(common[b], (len(states), 1)), gap - common[b]

@@ -122,9 +122,9 @@ def mention_ambiguous(prepared: Prepared, embedding: Embedding) -> None:
     if alignment is not None and alignment.ambiguous is not None and alignment.ambiguous.any():
         warn(
             f"A batch effect cannot be told from biology in {listing(compress(terms, alignment.ambiguous))}. "
-            "Such a batch differs from the rest, and shares only about one type of cell with it, as a sorted "
-            "sample or one day of a time course does. It may have been moved too little or too much. Look at "
-            "og.pl.batches, and compare with a fit without `batch_key`."
+            "Such a batch differs from the rest, and shares few types of cell with it, as a sorted sample "
+            "does. It may have been moved too little or too much. Look at og.pl.batches, "
+            "and compare with a fit without `batch_key`."
         )
 
 

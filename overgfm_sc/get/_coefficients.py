@@ -23,7 +23,7 @@ def coefficients(
     level. A batch's is against the average cell, and is the mean over its cell types.
 
     With several batch columns, a cell's effect is the sum of those of its levels. Where one column is nested
-    in another, a study gets the mean effect of its samples, and each sample its departure from that
+    in another, a study gets the mean effect over its cells, and each sample its departure from that
     mean. Where columns are only partly crossed, what the data cannot assign to either is split between them,
     so read their sum.
 
@@ -60,6 +60,8 @@ def coefficients(
     for column in sorted(reversed(columns), key=lambda own: -len(own.levels)):
         for outer, levels in groups(terms.get_indexer(pd.Index(column.within))) if column.within else ():
             inner = terms.get_loc(column.terms[0]) + levels
-            effects[:, outer] += (mean := effects[:, inner].mean(axis=1))
+            effects[:, outer] += (
+                mean := np.average(effects[:, inner], axis=1, weights=np.take(column.sizes, levels))
+            )
             effects[:, inner] -= mean[:, None]
     return pd.DataFrame(effects, index=stored.features, columns=terms)

@@ -67,6 +67,16 @@ def test_a_sorted_sample_with_an_effect_of_its_own_is_named(kang):
     assert og.get.batches(adata)["ambiguous"].tolist() == [False, True]
 
 
+@pytest.mark.parametrize("kinds", ["CD19|CD14", "CD19|NK"])
+def test_sorted_samples_of_unlike_types_stay_apart_and_are_named(shared, kinds):
+    adata = real.raw_counts("zheng")
+    adata = adata[adata.obs["label"].str.contains(kinds).to_numpy(bool)].copy()
+    with pytest.warns(og.OverGFMWarning, match="cannot be told from biology"):
+        og.tl.overgfm(adata, batch_key="label")
+    assert og.get.batches(adata)["ambiguous"].all()
+    assert yardstick.hits(adata.obsm["X_overgfm"], adata.obs["label"]).mean() > 0.92
+
+
 def test_other_batches_are_not_drawn_to_a_sorted_subtype(sample):
     labels = sample.obs["label"]
     own = sort_out(sample, "CD4 Memory T")

@@ -25,6 +25,11 @@ def nested():
     return with_samples(study(900), 12)
 
 
+def mean_departure(coefficients, adata, study):
+    samples = adata.obs["sample"][adata.obs["study"] == study]
+    return coefficients[[f"sample[{name}]" for name in samples]].mean(axis=1)
+
+
 def spy_on_alignment(monkeypatch):
     seen = []
     monkeypatch.setattr(
@@ -79,10 +84,10 @@ def test_donors_pooled_in_libraries():
 
 
 @pytest.mark.parametrize("key", [["study", "sample"], ["sample", "study"]])
-def test_a_study_gets_the_mean_effect_of_its_samples(nested, key):
+def test_a_study_gets_the_mean_effect_over_its_cells(nested, key):
     alone = og.get.coefficients(og.tl.overgfm(nested, 8, batch_key="study", copy=True))
     found = og.get.coefficients(og.tl.overgfm(nested, 8, batch_key=key, copy=True))
-    np.testing.assert_allclose(found.filter(like="sample[0_").mean(axis=1), 0, atol=1e-5)
+    np.testing.assert_allclose(mean_departure(found, nested, "0"), 0, atol=1e-5)
     contrast, expected = (own["study[1]"] - own["study[0]"] for own in (found, alone))
     assert np.linalg.norm(contrast - expected) < 0.25 * np.linalg.norm(expected)
 
@@ -107,9 +112,7 @@ def test_nested_columns_in_the_command_and_from_its_file(nested, tmp_path):
     assert main(["fit", str(source), "-o", str(tmp_path / "out.h5ad"), *options]) == 0
     fitted = ad.read_h5ad(tmp_path / "out.h5ad")
     assert mixed(fitted, "study") > 0.8
-    np.testing.assert_allclose(
-        og.get.coefficients(fitted).filter(like="sample[1_").mean(axis=1), 0, atol=1e-5
-    )
+    np.testing.assert_allclose(mean_departure(og.get.coefficients(fitted), fitted, "1"), 0, atol=1e-5)
     assert len(og.get.batches(fitted)) == 14
 
 

@@ -97,7 +97,11 @@ def _nested(k: int, columns: Sequence[Column], variables: Sequence[Variable]) ->
             outer = np.zeros(own.width, int)
             outer[own.values] = variables[j].values
             if np.array_equal(outer[own.values], variables[j].values):
-                return replace(columns[k], within=np.array(columns[j].terms)[outer].tolist())
+                return replace(
+                    columns[k],
+                    within=np.array(columns[j].terms)[outer].tolist(),
+                    sizes=np.bincount(own.values).tolist(),
+                )
     return columns[k]
 
 
@@ -117,8 +121,8 @@ def build_design(
     columns, variables = [], []
     for k, (name, argument) in enumerate(asked):
         values = _values(data, name, argument)
-        if (name, argument) in asked[:k]:
-            raise InputError(f"`{argument}` names {name!r} twice, which is collinear. Name it once.")
+        if name in dict(asked[:k]):
+            raise InputError(f"Column {name!r} is named twice, so it is collinear with itself. Name it once.")
         columns.append(_describe(str(name), values, argument == "batch_key"))
         variables.append(_variable(columns[-1], values))
     if not variables:

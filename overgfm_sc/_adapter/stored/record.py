@@ -30,6 +30,8 @@ class Column:
     scale: float = 1.0
     #: For batches that are nested in another column's: each level's term in that column.
     within: list[str] = field(default_factory=list)
+    #: And each level's number of cells.
+    sizes: list[int] = field(default_factory=list)
 
     @property
     def terms(self) -> list[str]:

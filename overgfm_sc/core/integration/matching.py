@@ -45,7 +45,7 @@ class Pairs(NamedTuple):
     unpaired: np.ndarray
 
 
-def within(distances: np.ndarray, limit: float | np.ndarray) -> np.ndarray:
+def within(distances: np.ndarray | float, limit: float | np.ndarray) -> np.ndarray:
     """A smooth step from 1, well below the limit, to 0."""
     return 1 / (1 + np.exp(SHARPNESS * np.log(np.clip(distances / limit, 1e-2, 1e2))))
 

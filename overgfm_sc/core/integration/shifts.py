@@ -24,6 +24,8 @@ REACH = 3.0
 LOCAL_FREEDOM = 20.0
 #: With less `variety`, a group shares only about one type with the other cells. This only sets a warning.
 LEAST_VARIETY = 0.15
+#: With more `doubt`, a group differs greatly and repeats few of the others' types: it may be another type.
+MOST_DOUBT = 0.75
 
 
 class _Look(NamedTuple):
@@ -49,6 +51,8 @@ class _Effect:
         self.variance = 0.0
         #: The chance that two of its paired cells are of clearly different types.
         self.variety = 0.0
+        #: Its difference outside the loadings, times the variance of the types that have no partner.
+        self.doubt = 0.0
         #: Whether its last step was no longer than the error of its mean.
         self.is_settled = False
 
@@ -65,9 +69,9 @@ class _Effect:
         alike = np.sum(distinct * (pairs.gaps @ pairs.gaps.T)) - CHANCE * scatter / (
             sizes.sum() * self.group.share
         )
-        self.variety, self.variance = (
-            float(distinct.sum()),
-            REACH * (max(float(alike), 0) + self.group.outside),
+        self.variety, self.doubt = float(distinct.sum()), self.group.outside * float(np.trace(pairs.unpaired))
+        self.variance = REACH * float(
+            max(alike, 0) + self.group.outside * within(self.doubt, CHANCE * MOST_DOUBT)
         )
 
     def update(self, look: _Look, *, by_state: bool) -> np.ndarray:
@@ -115,7 +119,7 @@ def _looks(
 
 
 def differ_only_in_mix(factors: np.ndarray, column: np.ndarray, metric: Metric) -> bool:
-    """Whether batches lie far apart, while all their groups lie close to their partners where they overlap."""
+    """Whether batches lie far apart, while all their groups lie close to their partners."""
     column, q = np.unique(column, return_inverse=True)[1], factors.shape[1]
     states, sizes = blank_states(factors, metric), np.bincount(column).astype(float)
     positions = states.positions(factors) / np.linalg.norm(states.metric)
@@ -124,7 +128,7 @@ def differ_only_in_mix(factors: np.ndarray, column: np.ndarray, metric: Metric) 
     absorbed = Absorbed(means, np.zeros((len(sizes), len(sizes))), sizes, q, 1, np.eye(q))
     shares, offsets, gaps = states.shares_at(positions), [0.0], [0.0]
     for partition in groupings([column], absorbed, is_query=False):
-        # The largest group's overlaps are seen from the other side, where they are a greater part of the cells.
+        # The largest group's overlaps are seen from the other side, where they hold more of the cells.
         smaller = sorted(partition, key=lambda own: len(own.cells))[:-1]
         for effect, look in _looks((_Effect(own, 0, q) for own in smaller), positions, shares, None):
             weights, own = look.own.sizes * look.pairs.mutual, positions[effect.group.cells]
@@ -140,7 +144,8 @@ def _is_ambiguous(effect: _Effect, positions: np.ndarray, centre: np.ndarray) ->
     """Whether a group, unshifted, lies clearly off the others, and shares too few types to show why."""
     own, share = positions[effect.group.cells] + effect.by_cell, effect.group.share
     gap = np.square(own.mean(axis=0) - centre).sum() / share**2 / CHANCE
-    return bool(effect.variety < LEAST_VARIETY and gap > NEAR + CHANCE / (len(own) * share))
+    is_alone = effect.variety < LEAST_VARIETY and gap > NEAR + CHANCE / (len(own) * share)
+    return bool(is_alone or effect.doubt > MOST_DOUBT)
 
 
 def _learn(

@@ -59,7 +59,7 @@ def test_odd_batches_are_handled(adata, batch):
         (0, {"batch_key": "age"}, "'age' has 150 different values"),
         (CODES, {"batch_key": "batch", "covariates": "c"}, "'c' is collinear with 'batch'"),
         (CODES, {"covariates": ["c", "batch"]}, "'batch' is collinear with 'c'"),
-        (0, {"covariates": ["age", "age"]}, "names 'age' twice"),
+        (0, {"covariates": ["age", "age"]}, "'age' is named twice"),
     ],
 )
 def test_errors_name_the_column(adata, values, options, message):
