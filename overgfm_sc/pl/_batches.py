@@ -51,7 +51,7 @@ def batches(
         if own.any():
             ax.scatter(table["mixing"][own], rows[own], color=colour, label=label, zorder=3)
     ax.set_yticks(rows, [shorten(name, 30) for name in table.index], **PLAIN)
-    ax.set(xlabel="Mixing (1 is as by chance), and shift (1 is the cells' spread)", ylabel=title)
+    ax.set(xlabel="Mixing, and shift over the cells' spread", ylabel=title)
     ax.set(xlim=(-0.03, None), ylim=(len(rows) - 0.5, -0.5))
     ax.legend(
         loc="lower center",

@@ -122,7 +122,7 @@ def overgfm(
     max_iter
         300 by default, and 29 for ``"paper"`` with overdispersion.
     tol
-        The fit stops when an iteration gains less than this per factor and loading: 0.01 by default.
+        The fit stops when an iteration gains less than this per number that it fits: 0.01 by default.
         For ``"paper"`` with overdispersion it is relative to the objective (1e-5).
     key_added
         Replaces ``"X_overgfm"`` and the prefix ``"overgfm"`` in the slots below.

@@ -67,6 +67,7 @@ def test_a_sorted_sample_with_an_effect_of_its_own_is_named(kang):
     assert og.get.batches(adata)["ambiguous"].tolist() == [False, True]
 
 
+@pytest.mark.filterwarnings("ignore:.*are zero throughout")
 @pytest.mark.parametrize("kinds", ["CD19|CD14", "CD19|NK"])
 def test_sorted_samples_of_unlike_types_stay_apart_and_are_named(shared, kinds):
     adata = real.raw_counts("zheng")

@@ -5,6 +5,7 @@ counts only as far as it is mutual (Haghverdi et al., 2018): where the others' p
 partner, this one is a type that they lack. Batches may therefore differ in their mix of cells.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -71,3 +72,34 @@ def pair(own: Populations, others: Populations) -> Pairs:
     unpaired += others_astray.T * (others.sizes / others.sizes.sum()) @ others_astray
     mutual = within(squared_lengths(own_astray), MUTUAL * np.einsum("kj,kj->k", forth, distances))
     return Pairs(own.means - partners, mutual, np.square(forth) @ (1 / (2 * others.sizes + 1)), unpaired)
+
+
+class Look(NamedTuple):
+    """Some cells beside the others."""
+
+    own: Populations
+    pairs: Pairs
+    #: Per population: the squared error of its gap.
+    errors: np.ndarray
+    #: These cells x all the states, and any cell's mean squared distance from the mean of its state.
+    shares: np.ndarray
+    scatter: float
+
+
+def looks(
+    sets: Iterable[np.ndarray],
+    positions: np.ndarray,
+    shares: np.ndarray,
+    reference: Populations | None = None,
+) -> Iterator[Look]:
+    """Each set of cells, paired with all the rest or with a reference."""
+    all_sizes, all_sums = shares.sum(axis=0), shares.T @ positions
+    between = squared_lengths(all_sums) @ (1 / (all_sizes + 1e-9))
+    scatter = max(float(squared_lengths(positions).sum() - between) / len(positions), 1e-6)
+    for cells in sets:
+        own_shares = shares[cells]
+        sizes, sums = own_shares.sum(axis=0), own_shares.T @ positions[cells]
+        own = Populations.of(sizes, sums)
+        pairs = pair(own, reference or Populations.of(all_sizes - sizes, all_sums - sums))
+        errors = squared_lengths(own_shares.T)[occupied(sizes)] / own.sizes**2 + pairs.error
+        yield Look(own, pairs, scatter * errors, own_shares, scatter)

@@ -5,16 +5,15 @@ estimated from the gaps between its populations and their partners among the oth
 variance that the data sets before anything moves. Without evidence that variance is zero, and nothing moves.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..linear.axes import Metric
 from .alignment import Absorbed, Alignment, groups, unit
 from .groupings import CHANCE, Group, groupings
-from .matching import NEAR, Pairs, Populations, occupied, pair, squared_distances, squared_lengths, within
+from .matching import NEAR, Look, Populations, looks, occupied, squared_distances, squared_lengths, within
 from .states import ROUNDS, blank_states, seed_states, some_cells, with_populations
 
 #: A technical gap may be this many times as large as the part that all of a group's types share.
@@ -26,18 +25,6 @@ LOCAL_FREEDOM = 20.0
 LEAST_VARIETY = 0.15
 #: With more `doubt`, a group differs greatly and repeats few of the others' types: it may be another type.
 MOST_DOUBT = 0.75
-
-
-class _Look(NamedTuple):
-    """One group beside the other cells."""
-
-    own: Populations
-    pairs: Pairs
-    #: Per population: the squared error of its gap.
-    errors: np.ndarray
-    #: Its cells x all the states, and any cell's mean squared distance from the mean of its state.
-    shares: np.ndarray
-    scatter: float
 
 
 class _Effect:
@@ -59,22 +46,18 @@ class _Effect:
     def is_due(self, n_done: int) -> bool:
         return self.variance > 0 and (n_done == ROUNDS // 2 or not self.is_settled)
 
-    def judge(self, look: _Look) -> None:
+    def judge(self, look: Look) -> None:
         """A technical effect moves different types alike, while wrong pairs each differ in their own way."""
         (sizes, means), pairs, errors, _, scatter = look
         weights = sizes * pairs.mutual / (sizes @ pairs.mutual)
-        distinct = np.outer(weights, weights) * (
-            1 - within(squared_distances(means, means) - errors - errors[:, None], 1)
-        )
-        alike = np.sum(distinct * (pairs.gaps @ pairs.gaps.T)) - CHANCE * scatter / (
-            sizes.sum() * self.group.share
-        )
-        self.variety, self.doubt = float(distinct.sum()), self.group.outside * float(np.trace(pairs.unpaired))
-        self.variance = REACH * float(
-            max(alike, 0) + self.group.outside * within(self.doubt, CHANCE * MOST_DOUBT)
-        )
+        is_distinct = 1 - within(squared_distances(means, means) - errors - errors[:, None], 1)
+        distinct, outside = np.outer(weights, weights) * is_distinct, self.group.outside
+        alike = np.sum(distinct * (pairs.gaps @ pairs.gaps.T))
+        alike -= CHANCE * scatter / (sizes.sum() * self.group.share)
+        self.variety, self.doubt = float(distinct.sum()), outside * float(np.trace(pairs.unpaired))
+        self.variance = REACH * float(max(alike, 0) + outside * within(self.doubt, CHANCE * MOST_DOUBT))
 
-    def update(self, look: _Look, *, by_state: bool) -> np.ndarray:
+    def update(self, look: Look, *, by_state: bool) -> np.ndarray:
         """Returns its cells' steps."""
         (sizes, means), pairs, errors, shares, scatter = look
         is_occupied = occupied(shares.sum(axis=0))
@@ -82,62 +65,21 @@ class _Effect:
         gaps = so_far / share + pairs.gaps
         weights = sizes * pairs.mutual * within(squared_lengths(gaps - self.common) - errors, self.variance)
         # What points towards a type without a partner may be a difference of type, and is left in.
-        penalty = pairs.unpaired / (self.variance * (self.variety + NEAR))
+        penalty = pairs.unpaired / (self.variance * (self.variety + NEAR) + 1e-6 * np.trace(pairs.unpaired))
         gaps = gaps @ np.linalg.inv(np.eye(len(penalty)) + penalty).astype(np.float32)
         self.by_state[:] = self.common = weights @ gaps / (weights.sum() + 1)
         gaps -= self.common
         local = LOCAL_FREEDOM * weights @ (squared_lengths(gaps) - errors) / (weights.sum() + 1)
         if by_state and local > 0:
             # Near populations move together, so types that the group tells apart stay apart.
-            votes = weights * np.exp(
-                -np.minimum(squared_distances(means + so_far, means + so_far) / NEAR, 40)
-            )
+            apart = squared_distances(means + so_far, means + so_far)
+            votes = weights * np.exp(-np.minimum(apart / NEAR, 40))
             self.by_state[is_occupied] += votes @ gaps / (votes.sum(axis=1, keepdims=True) + scatter / local)
         self.by_state *= share
         step = shares @ self.by_state - self.by_cell
         self.by_cell += step
         self.is_settled = bool(squared_lengths(step).sum() < scatter * share)
         return step
-
-
-def _looks(
-    effects: Iterable[_Effect], positions: np.ndarray, shares: np.ndarray, reference: Populations | None
-) -> Iterator[tuple[_Effect, _Look]]:
-    all_sizes, all_sums = shares.sum(axis=0), shares.T @ positions
-    between = squared_lengths(all_sums) @ (1 / (all_sizes + 1e-9))
-    scatter = max(float(squared_lengths(positions).sum() - between) / len(positions), 1e-6)
-    for effect in effects:
-        own_shares = shares[effect.group.cells]
-        sizes, sums = own_shares.sum(axis=0), own_shares.T @ positions[effect.group.cells]
-        own, others = (
-            Populations.of(sizes, sums),
-            reference or Populations.of(all_sizes - sizes, all_sums - sums),
-        )
-        pairs = pair(own, others)
-        errors = squared_lengths(own_shares.T)[occupied(sizes)] / own.sizes**2 + pairs.error
-        yield effect, _Look(own, pairs, scatter * errors, own_shares, scatter)
-
-
-def differ_only_in_mix(factors: np.ndarray, column: np.ndarray, metric: Metric) -> bool:
-    """Whether batches lie far apart, while all their groups lie close to their partners."""
-    column, q = np.unique(column, return_inverse=True)[1], factors.shape[1]
-    states, sizes = blank_states(factors, metric), np.bincount(column).astype(float)
-    positions = states.positions(factors) / np.linalg.norm(states.metric)
-    states = replace(states, directions=unit(states.shares_at(positions).T @ unit(positions)))
-    means = np.array([factors[cells].mean(axis=0) for _, cells in groups(column)])
-    absorbed = Absorbed(means, np.zeros((len(sizes), len(sizes))), sizes, q, 1, np.eye(q))
-    shares, offsets, gaps = states.shares_at(positions), [0.0], [0.0]
-    for partition in groupings([column], absorbed, is_query=False):
-        # The largest group's overlaps are seen from the other side, where they hold more of the cells.
-        smaller = sorted(partition, key=lambda own: len(own.cells))[:-1]
-        for effect, look in _looks((_Effect(own, 0, q) for own in smaller), positions, shares, None):
-            weights, own = look.own.sizes * look.pairs.mutual, positions[effect.group.cells]
-            gaps.append(np.average(squared_lengths(look.pairs.gaps) - CHANCE * look.errors, weights=weights))
-            offsets.append(
-                np.square(own.mean(axis=0) / effect.group.share).sum()
-                - CHANCE**2 / (len(own) * effect.group.share)
-            )
-    return bool(max(gaps) < CHANCE * NEAR * max(offsets))
 
 
 def _is_ambiguous(effect: _Effect, positions: np.ndarray, centre: np.ndarray) -> bool:
@@ -166,18 +108,16 @@ def _learn(
         learnt.directions[n_kept:] = unit(learnt.shares_at(positions).T @ unit(positions))[n_kept:]
         shares = learnt.shares_at(positions)
         for effects in partitions:
-            due = (own for own in effects if n_done == 0 or own.is_due(n_done))
-            for effect, look in _looks(due, positions.copy(), shares, reference):
+            due = [own for own in effects if n_done == 0 or own.is_due(n_done)]
+            found = looks([own.group.cells for own in due], positions.copy(), shares, reference)
+            for effect, look in zip(due, found, strict=True):
                 if n_done == 0:
                     effect.judge(look)
                 if effect.variance > 0:
                     positions[effect.group.cells] -= effect.update(look, by_state=n_done >= ROUNDS // 2)
 
-    back, centre, ambiguous = (
-        np.linalg.inv(blank.metric) * scale,
-        positions.mean(axis=0),
-        np.zeros(len(blank.absorbed), bool),
-    )
+    back, centre = np.linalg.inv(blank.metric) * scale, positions.mean(axis=0)
+    ambiguous = np.zeros(len(blank.absorbed), bool)
     for effect in (own for effects in partitions for own in effects):
         learnt.shifts[rows := n_known + effect.group.levels] += effect.by_state @ back
         if len(rows) == 1 and blank.absorbed[rows].any():  # a level without effects is known to be biology
