@@ -46,8 +46,12 @@ class _Effect:
     def is_due(self, n_done: int) -> bool:
         return self.variance > 0 and (n_done == ROUNDS // 2 or not self.is_settled)
 
-    def judge(self, look: Look) -> None:
-        """A technical effect moves different types alike, while wrong pairs each differ in their own way."""
+    def judge(self, look: Look, spanned: float) -> None:
+        """A technical effect moves different types alike, while wrong pairs each differ in their own way.
+
+        `spanned` is the factors' share of the features. In a narrow panel little can lie outside the
+        loadings, so the gaps stand in for that part too.
+        """
         (sizes, means), pairs, errors, _, scatter = look
         weights = sizes * pairs.mutual / (sizes @ pairs.mutual)
         is_distinct = 1 - within(squared_distances(means, means) - errors - errors[:, None], 1)
@@ -55,7 +59,9 @@ class _Effect:
         alike = np.sum(distinct * (pairs.gaps @ pairs.gaps.T))
         alike -= CHANCE * scatter / (sizes.sum() * self.group.share)
         self.variety, self.doubt = float(distinct.sum()), outside * float(np.trace(pairs.unpaired))
-        self.variance = REACH * float(max(alike, 0) + outside * within(self.doubt, CHANCE * MOST_DOUBT))
+        self.variance = REACH * float(
+            (1 + spanned) * max(alike, 0) + outside * within(self.doubt, CHANCE * MOST_DOUBT)
+        )
 
     def update(self, look: Look, *, by_state: bool) -> np.ndarray:
         """Returns its cells' steps."""
@@ -112,7 +118,7 @@ def _learn(
             found = looks([own.group.cells for own in due], positions.copy(), shares, reference)
             for effect, look in zip(due, found, strict=True):
                 if n_done == 0:
-                    effect.judge(look)
+                    effect.judge(look, q * absorbed.weight / max(absorbed.noise, 1e-30))
                 if effect.variance > 0:
                     positions[effect.group.cells] -= effect.update(look, by_state=n_done >= ROUNDS // 2)
 
