@@ -130,6 +130,8 @@ class Absorbed(NamedTuple):
     weight: float
     #: Factors x factors.
     curvature: np.ndarray
+    #: The number of factors over that of features.
+    spanned: float = 0.0
 
 
 def absorbed_by(
@@ -150,7 +152,10 @@ def absorbed_by(
         float(at.weight.sum()),
     )
     weight = noise / max(int(np.count_nonzero(at.weight)), 1)
-    return Absorbed(factors.T.astype(np.float32), rest.T @ rest, sizes, noise, weight, weighted @ at.loadings)
+    spanned = min(at.n_comps / sum(own.n_features for own in problem.sources), 1)
+    return Absorbed(
+        factors.T.astype(np.float32), rest.T @ rest, sizes, noise, weight, weighted @ at.loadings, spanned
+    )
 
 
 def batch_levels(design: Design) -> list[np.ndarray]:

@@ -118,7 +118,7 @@ def _learn(
             found = looks([own.group.cells for own in due], positions.copy(), shares, reference)
             for effect, look in zip(due, found, strict=True):
                 if n_done == 0:
-                    effect.judge(look, q * absorbed.weight / max(absorbed.noise, 1e-30))
+                    effect.judge(look, absorbed.spanned)
                 if effect.variance > 0:
                     positions[effect.group.cells] -= effect.update(look, by_state=n_done >= ROUNDS // 2)
 
