@@ -39,7 +39,7 @@ class Table:
         """
         by_term = sparse.csr_array((0, self.values.shape[1]))
         if self.design is not None:
-            by_term = self.weighted(self.design.astype(float)).T.tocsr() @ self.values
+            by_term = self.weighted(self.design).T.tocsr().astype(np.float32) @ self.values
         return column_sums(self.values, self.view.cell_weight, self.view.offset), by_term
 
     def take(self, keep: np.ndarray) -> Self:

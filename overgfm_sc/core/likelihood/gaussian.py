@@ -32,7 +32,7 @@ class GaussianMoments(NamedTuple):
         d_r = term_curvature = np.zeros_like(effects)
         if len(effects):
             r_u -= effects.T @ self.d_u
-            d_x = self.d_x.toarray()
+            d_x = self.d_x.toarray().astype(float)
             d_r = d_x - self.d_u @ linear.T - self.d_d @ effects
             squares = squares - np.einsum("lj,lj->j", effects, d_x + d_r)
             term_curvature = self.d_d.diagonal()[:, None] / lam

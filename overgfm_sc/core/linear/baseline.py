@@ -18,7 +18,7 @@ from ..numerics.sparse_rows import Rows, thinning_slopes, with_values
 #: take a factor for itself. Logs of counts get more: a marker is noisy even in the cells that express it.
 NOISE_FLOOR, LOG_NOISE_FLOOR = 0.02, 0.4
 #: Features that are regressed at once, which bounds the scratch memory of thousands of batches.
-BLOCK_FEATURES = 4096
+BLOCK_FEATURES = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,10 +116,10 @@ def _regress(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients, given the offset's, and the residual sum of squares."""
     coefficients, left = np.empty((gram.shape[0], len(slope)), np.float32), np.empty(len(slope))
-    dense, by_feature = gram.toarray(), by_term.tocsc()
+    dense = gram.toarray()
     for first in range(0, len(slope), BLOCK_FEATURES):
         block = slice(first, first + BLOCK_FEATURES)
-        cross = np.vstack([sums[1:, block], by_feature[:, block].toarray()])
+        cross = np.vstack([sums[1:, block], by_term[:, block].toarray()])
         own = on_known(dense, cross - np.outer(dense[:, 1], slope[block]))
         own[1] = slope[block]
         coefficients[:, block], left[block] = (

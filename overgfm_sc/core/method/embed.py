@@ -44,8 +44,8 @@ def embed(
     axes = shrunken_axes(modalities, fit.solution.factors[sample.selector], sample)
 
     fit.solution.warn_if_stopped()
-    loadings = all_loadings(modalities, fit, axes.regressions, sample, settings.seed)
     solution, alignment = integrate(fit.problem, sample, fit.solution, axes.metric, settings.seed)
+    loadings = all_loadings(modalities, fit, axes.regressions, sample, settings.seed)
     diagnostics.setdefault("variance_over_edge", np.array([own.variance / own.edge for own in axes.spectra]))
     return embedding_of(solution, axes.metric, loadings, alignment, diagnostics, whiten=whiten)
 
