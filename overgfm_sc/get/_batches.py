@@ -56,7 +56,8 @@ def batches(data: Data, *, key: str | None = None) -> pd.DataFrame:
     if (alignment := record.alignment) is None:
         raise InputError("This fit has no batches. Fit with `batch_key`.")
     design, unseen = repeat_design(data, columns, record.recipes[0].name)
-    if design is None or unseen.any() or len(fit.factors) < 2:
+    factors = fit.factors
+    if design is None or unseen.any() or len(factors) < 2:
         raise InputError(
             f"obs no longer holds the batches of the fit in {[own.name for own in columns]}, or fewer than "
             "two cells are left. Restore them, or fit again."
@@ -64,7 +65,7 @@ def batches(data: Data, *, key: str | None = None) -> pd.DataFrame:
     is_cell = fit.fitted_cells
     every = [own[is_cell] for own in batch_levels(design)]
     cells = some_cells(every, FEWEST_IN_GROUP)
-    after, levels = fit.factors[is_cell][cells], [own[cells] for own in every]
+    after, levels = factors[is_cell][cells], [own[cells] for own in every]
     shares = alignment.shares(record.basis.inverse().factors(after, np.float32), levels)
     moves = alignment.shift(shares, levels) @ record.basis.matrix
 

@@ -70,6 +70,10 @@ class Alignment:
     def shares(self, aligned: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
         return self.shares_at(self.positions(aligned), sum(self.log_odds[own] for own in levels))
 
+    def centres(self, positions: np.ndarray) -> np.ndarray:
+        """Each state's mean direction among these cells: a step of spherical k-means."""
+        return unit(self.shares_at(positions).T @ unit(positions))
+
     def shift(self, shares: np.ndarray, levels: Sequence[np.ndarray]) -> np.ndarray:
         shift = np.zeros((len(shares), len(self.origin)), np.float32)
         for own in levels:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..linear.axes import Metric
-from .alignment import Absorbed, Alignment, groups, unit
+from .alignment import Absorbed, Alignment, groups
 from .groupings import CHANCE, Group, groupings
 from .matching import NEAR, Look, Populations, looks, occupied, squared_distances, squared_lengths, within
 from .states import ROUNDS, blank_states, seed_states, some_cells, with_populations
@@ -111,7 +111,7 @@ def _learn(
     partitions = [[_Effect(group, n_states, q) for group in own] for own in grouped]
     learnt = replace(blank, directions=blank.directions.copy())
     for n_done in range(ROUNDS):
-        learnt.directions[n_kept:] = unit(learnt.shares_at(positions).T @ unit(positions))[n_kept:]
+        learnt.directions[n_kept:] = learnt.centres(positions)[n_kept:]
         shares = learnt.shares_at(positions)
         for effects in partitions:
             due = [own for own in effects if n_done == 0 or own.is_due(n_done)]

@@ -62,7 +62,7 @@ def states_of(factors: np.ndarray, metric: Metric) -> Alignment:
     """For a reference that was fitted without batches."""
     factors = factors[some_cells([np.zeros(len(factors), int)])]
     alignment = blank_states(factors, metric)
+    positions = alignment.positions(factors)
     for _ in range(ROUNDS):
-        directions = unit(alignment.shares(factors, ()).T @ unit(alignment.positions(factors)))
-        alignment = replace(alignment, directions=directions)
+        alignment = replace(alignment, directions=alignment.centres(positions))
     return with_populations(alignment, factors)

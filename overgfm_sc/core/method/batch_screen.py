@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..execution.sample import Sample, draw_cells
-from ..integration.alignment import Absorbed, groups, unit
+from ..integration.alignment import Absorbed, groups
 from ..integration.groupings import CHANCE, groupings
 from ..integration.matching import NEAR, looks, squared_lengths
 from ..integration.states import blank_states
@@ -29,7 +29,7 @@ def _differ_only_in_mix(factors: np.ndarray, column: np.ndarray, metric: Metric)
     column, q = np.unique(column, return_inverse=True)[1], factors.shape[1]
     states, sizes = blank_states(factors, metric), np.bincount(column).astype(float)
     positions = states.positions(factors) / np.linalg.norm(states.metric)
-    states = replace(states, directions=unit(states.shares_at(positions).T @ unit(positions)))
+    states = replace(states, directions=states.centres(positions))
     means = np.array([factors[cells].mean(axis=0) for _, cells in groups(column)])
     absorbed = Absorbed(means, np.zeros((len(sizes), len(sizes))), sizes, q, 1, np.eye(q))
     shares, offsets, gaps = states.shares_at(positions), [0.0], [0.0]
@@ -48,10 +48,10 @@ def _differ_only_in_mix(factors: np.ndarray, column: np.ndarray, metric: Metric)
 
 def screen_batches(matrices: Sequence[CountMatrix], sample: Sample, seed: int) -> Sample:
     """From an embedding of some of the cells that ignores the design."""
-    design, held = sample.whole.design, sample.of(sample.whole)
+    design = sample.whole.design
     if design is None or not design.is_batch.any():
         return sample
-    drawn = draw_cells(held, EM_CELLS, seed)
+    drawn = draw_cells(sample.of(sample.whole), EM_CELLS, seed)
     some = sample if drawn is None else sample.subsample(drawn)
     plain = replace(some, whole=replace(some.whole, design=None))
     modalities = weigh_features(matrices, plain, seed)
