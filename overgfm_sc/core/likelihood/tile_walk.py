@@ -72,18 +72,23 @@ def count_terms(
         data.astype(np.float32, copy=False),
         np.hstack([predictors, predictors**2]),
     )
+    # All tiles share this memory. Dask's workers hand a freed array back to the system, which is slow.
+    buffers = np.empty((5, TILE_ROWS * TILE_WIDTH), np.float32)
     for first, top in product(range(0, n_features, TILE_WIDTH), range(0, n_rows, TILE_ROWS)):
         columns, rows = slice(first, first + TILE_WIDTH), slice(top, top + TILE_ROWS)
-        z, terms = predictors[rows] @ operands.linear[columns].T, design._replace(indptr=design.indptr[top:])
+        left, right = predictors[rows], operands.linear[columns].T
+        z, w = (own[: len(left) * right.shape[1]].reshape(len(left), -1) for own in buffers[:2])
+        np.matmul(left, right, out=z)
+        terms = design._replace(indptr=design.indptr[top:])
         if n_terms:
             _add_effects(terms, operands.effects, first, z)
 
         reader = Reader(cursor[top:], x.indptr[top + 1 :], x.indices, data)
-        tile = Tile(z, np.empty_like(z), first, lam[columns], result(True, 4, z.shape[1]))
+        tile = Tile(z, w, first, lam[columns], result(True, 4, z.shape[1]))
         if bernoulli:
             bernoulli_tile(reader, tile)
         else:
-            count_tile(reader, tile, None if trials is None else trials[columns], limit[columns])
+            count_tile(reader, tile, None if trials is None else trials[columns], limit[columns], buffers[2:])
 
         sums.scalars[:, columns] += tile.sums
         if cells:
