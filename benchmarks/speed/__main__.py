@@ -125,14 +125,17 @@ def cells(folder: Path) -> list[str]:
         routes = [_seconds_and_peak(jobs.scaled_pca, path, solver) for solver in solvers]
         rows.append([f"{n_cells:,}", *own, *min(routes, key=lambda route: route[0].seconds)[1]])
         if n_cells == 300_000:
-            on_workers, on_threads = measure(jobs.cluster, path), ours
+            pairs = [(measure(jobs.cluster, path), measure(jobs.overgfm, path, {}, True)) for _ in range(3)]
+            on_workers, on_threads = (
+                min(own, key=lambda run: run.seconds) for own in zip(*pairs, strict=True)
+            )
             gap = np.linalg.norm(on_workers.result - ours.result) / np.linalg.norm(ours.result)
     common, rare = _accuracy(ours, labels, 3000)
     return [
         table(["Cells", "OverGFM from a file, seconds", "Peak GB", "Best scaled PCA", "Peak GB"], rows),
         f"The million have a kNN accuracy of {common}, and {rare} in the 0.2% type. On two Dask workers "
         f"300,000 cells take {on_workers.seconds:.1f} s, or {on_workers.seconds / on_threads.seconds:.1f} "
-        f"times as long as on threads, and {on_workers.gigabytes:.2f} GB in the client. The embedding lies a "
+        f"times as long as on threads (the best of three each), and {on_workers.gigabytes:.2f} GB in the client. The embedding lies a "
         f"relative {gap:.0e} from the file's.",
     ]
 

@@ -7,14 +7,14 @@ which are summed in the chunks' order, so the result does not depend on which th
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Concatenate, ParamSpec, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 from ..data.problem import Problem
 from ..data.views import View
-from .chunks import Chunk, plan_chunks
+from .chunks import Chunk, Plan, plan_chunks
 from .threads import Pool
 
 P = ParamSpec("P")
@@ -41,19 +41,27 @@ def add(total: Any, part: Any) -> Any:
 
 class Cells:
     def __init__(self, problem: Problem, pool: Pool) -> None:
-        plans = plan_chunks(problem.sources, problem.views, problem.design, problem.density)
-        self._chunks = [plan.read(problem.sources) for plan in plans]
+        self._plans = list(plan_chunks(problem.sources, problem.views, problem.design, problem.density))
         # Each task knows what the last one left.
-        self._states: list[Any] = [None] * len(self._chunks)
+        self._states: list[Any] = [None] * len(self._plans)
         self.problem, self.n_cells, self.pool = problem, problem.n_cells, pool
+
+    @cached_property
+    def _chunks(self) -> list[Chunk]:
+        return [plan.read(self.problem.sources) for plan in self._plans]
 
     def with_views(self, views: Sequence[View]) -> Self:
         """For some of the problem's views, which may be cut to fewer features."""
         return type(self)(replace(self.problem, views=views), self.pool)
 
     def keep_tables(self) -> Self:
-        """Transform the values once, for many passes."""
-        self._chunks = self.sum(lambda chunk: [replace(chunk, matrices=(), kept=chunk.tables())])
+        """Transform the values once, for many passes. A chunk's other features are dropped as it is read."""
+
+        def kept(plan: Plan) -> Chunk:
+            chunk = plan.read(self.problem.sources)
+            return replace(chunk, matrices=(), kept=chunk.tables())
+
+        self._chunks = list(self.pool.in_order(partial(kept, plan) for plan in self._plans))
         return self
 
     def run(self, task: Task[State, P, Sums], /, *args: P.args, **options: P.kwargs) -> Sums:

@@ -110,7 +110,9 @@ def _solve_listed(tile: Tile, trials: np.ndarray | None, places: np.ndarray, lis
             sums[SQUARED_CURVATURE, j] += curvature[k] * curvature[k]
 
 
-def count_tile(reader: Reader, tile: Tile, trials: np.ndarray | None, limit: np.ndarray, scratch: np.ndarray) -> None:
+def count_tile(
+    reader: Reader, tile: Tile, trials: np.ndarray | None, limit: np.ndarray, scratch: np.ndarray
+) -> None:
     """`trials` is None for Poisson. `scratch` has three float32 rows, each as long as the tile has entries."""
     places, listed = scratch[0].view(np.uint32), scratch[1:]
     n_listed = _list_entries(reader, tile, limit, places, listed)
