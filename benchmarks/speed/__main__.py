@@ -135,7 +135,8 @@ def cells(folder: Path) -> list[str]:
         table(["Cells", "OverGFM from a file, seconds", "Peak GB", "Best scaled PCA", "Peak GB"], rows),
         f"The million have a kNN accuracy of {common}, and {rare} in the 0.2% type. On two Dask workers "
         f"300,000 cells take {on_workers.seconds:.1f} s, or {on_workers.seconds / on_threads.seconds:.1f} "
-        f"times as long as on threads (the best of three each), and {on_workers.gigabytes:.2f} GB in the client. The embedding lies a "
+        f"times as long as on threads (the best of three each), "
+        f"and {on_workers.gigabytes:.2f} GB in the client. The embedding lies a "
         f"relative {gap:.0e} from the file's.",
     ]
 

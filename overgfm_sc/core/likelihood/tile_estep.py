@@ -113,7 +113,7 @@ def _solve_listed(tile: Tile, trials: np.ndarray | None, places: np.ndarray, lis
 def count_tile(
     reader: Reader, tile: Tile, trials: np.ndarray | None, limit: np.ndarray, scratch: np.ndarray
 ) -> None:
-    """`trials` is None for Poisson. `scratch` has three float32 rows, each as long as the tile has entries."""
+    """`trials` is None for Poisson. `scratch` is float32, with three rows of at least the tile's size."""
     places, listed = scratch[0].view(np.uint32), scratch[1:]
     n_listed = _list_entries(reader, tile, limit, places, listed)
     if trials is None:

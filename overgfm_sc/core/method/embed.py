@@ -47,6 +47,7 @@ def embed(
     solution, alignment = integrate(fit.problem, sample, fit.solution, axes.metric, settings.seed)
     loadings = all_loadings(modalities, fit, axes.regressions, sample, settings.seed)
     diagnostics.setdefault("variance_over_edge", np.array([own.variance / own.edge for own in axes.spectra]))
+    del sample, modalities, fit  # turning all cells' factors to their axes is the peak of memory
     return embedding_of(solution, axes.metric, loadings, alignment, diagnostics, whiten=whiten)
 
 
