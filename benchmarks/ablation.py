@@ -112,12 +112,12 @@ _KEYS = ["change", "group", "data", "seed"]
 
 @contextmanager
 def changed(names: Mapping[str, object]) -> Iterator[None]:
-    """In every module of the engine that has the name."""
-    modules = [module for name, module in sys.modules.items() if name.startswith("overgfm_sc.core.")]
+    """In every module of the package that has the name."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("overgfm_sc.")]
     with ExitStack() as stack:
         for name, value in names.items():
             if not (owners := [module for module in modules if hasattr(module, name)]):
-                raise LookupError(f"The engine has no {name}.")
+                raise LookupError(f"The package has no {name}.")
             for module in owners:
                 stack.enter_context(mock.patch.object(module, name, value))
         yield

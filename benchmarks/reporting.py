@@ -3,10 +3,11 @@
 import argparse
 import os
 import platform
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+import pandas as pd
 from joblib import cpu_count
 
 ROOT = Path(__file__).parents[1]
@@ -18,6 +19,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(
         "| " + " | ".join(str(cell).replace("|", r"\|") for cell in line) + " |" for line in lines
+    )
+
+
+def with_mean(rows: Mapping[str, Mapping[str, float]], digits: int) -> str:
+    """A table with a row for each data set, and their mean."""
+    frame = pd.DataFrame(rows).T
+    frame.loc["Mean"] = frame.mean()
+    return table(
+        ["Data", *frame], [[name, *(f"{own:.{digits}f}" for own in row)] for name, row in frame.iterrows()]
     )
 
 

@@ -4,7 +4,18 @@ import warnings
 from importlib.util import find_spec
 
 from ..reporting import parser_for, write
-from . import calibration, designs, integration, panel, programs, queries, trajectory
+from . import (
+    calibration,
+    clusters,
+    corrected,
+    designs,
+    expected,
+    integration,
+    panel,
+    programs,
+    queries,
+    trajectory,
+)
 from .methods import PEERS
 
 PARTS = {
@@ -19,12 +30,15 @@ PARTS = {
     "programs": programs.programs,
     "depth": calibration.depth,
     "coverage": calibration.coverage,
+    "auto": clusters.clusters,
+    "corrected": corrected.corrected,
+    "effects": expected.effects,
 }
 
 
 def main() -> None:
     parser = parser_for("quality", __doc__)
-    parts = [*panel.SETS, *PARTS]
+    parts = [*panel.SETS, *PARTS, "reads"]
     methods = list(dict.fromkeys([panel.OURS, *(name for own in PEERS.values() for name in own)]))
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods, help="for the panel")
@@ -38,7 +52,11 @@ def main() -> None:
     for part in options.only:
         if part in panel.SETS:
             panel.run([part], chosen, options.seeds, publish=publish)
-        tables = panel.report(part, publish=publish) if part in panel.SETS else PARTS[part]()
+            tables = panel.report(part, publish=publish)
+        elif part == "reads":
+            tables = expected.reads(publish=publish, rerun_scvi="scVI" in chosen)
+        else:
+            tables = PARTS[part]()
         write(f"quality/{part}", *tables, publish=publish)
 
 

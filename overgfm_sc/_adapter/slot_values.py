@@ -15,7 +15,14 @@ from .inputs.prepare import Part, Prepared
 from .inputs.reading import Input
 from .modalities import listing
 from .stored.record import FORMAT_VERSION, Recipe, Record
-from .stored.slots import CEILING_SUFFIX, CHOSEN_SUFFIX, KIND_SUFFIX, MOST_COUNTS_SUFFIX, SHARE_SUFFIX
+from .stored.slots import (
+    BELOW_CAP_SUFFIX,
+    CEILING_SUFFIX,
+    CHOSEN_SUFFIX,
+    KIND_SUFFIX,
+    MOST_COUNTS_SUFFIX,
+    SHARE_SUFFIX,
+)
 from .stored.write import SlotValues
 
 
@@ -50,6 +57,8 @@ def _store_part(slots: dict[str, np.ndarray], part: Part, fitted: ModalityLoadin
             values[f"_{name}_effects"] = view.effects
     if "norm" in fitted.views and fitted.scales.ceiling is not None:
         values[CEILING_SUFFIX] = fitted.scales.ceiling
+    if fitted.below_cap is not None:
+        values[BELOW_CAP_SUFFIX] = fitted.below_cap
     if "counts" in fitted.views:
         values[MOST_COUNTS_SUFFIX] = fitted.most_counts
     for suffix, own in values.items():
@@ -145,6 +154,7 @@ def collect(prepared: Prepared, embedding: Embedding, params: dict[str, object])
         embedding.cell_precision,
         embedding.alignment,
         embedding.least_signal,
+        embedding.error_variances,
     )
     uns: dict[str, object] = {
         "format_version": FORMAT_VERSION,

@@ -1,10 +1,20 @@
 """Read a stored fit as tables and arrays. Nothing here changes the object."""
 
 from ._batches import batches
+from ._clusters import clusters
 from ._coefficients import coefficients
 from ._denoised import denoised
 from ._model import model
 from ._top_features import gene_sets, top_features
 from ._uncertainty import uncertainty
 
-__all__ = ["batches", "coefficients", "denoised", "gene_sets", "model", "top_features", "uncertainty"]
+__all__ = [
+    "batches",
+    "clusters",
+    "coefficients",
+    "denoised",
+    "gene_sets",
+    "model",
+    "top_features",
+    "uncertainty",
+]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._adapter.inputs.covariates import repeat_design
+from .._adapter.inputs.own_design import own_design
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
@@ -55,13 +55,9 @@ def batches(data: Data, *, key: str | None = None) -> pd.DataFrame:
     record, columns = fit.record, [own for own in fit.record.columns if own.kind == "batch"]
     if (alignment := record.alignment) is None:
         raise InputError("This fit has no batches. Fit with `batch_key`.")
-    design, unseen = repeat_design(data, columns, record.recipes[0].name)
-    factors = fit.factors
-    if design is None or unseen.any() or len(factors) < 2:
-        raise InputError(
-            f"obs no longer holds the batches of the fit in {[own.name for own in columns]}, or fewer than "
-            "two cells are left. Restore them, or fit again."
-        )
+    design, factors, n_batches = own_design(fit), fit.factors, len(alignment.absorbed)
+    if len(factors) < 2:
+        raise InputError("Fewer than two cells are left, so there is no mixing to measure. Pass more cells.")
     is_cell = fit.fitted_cells
     every = [own[is_cell] for own in batch_levels(design)]
     cells = some_cells(every, FEWEST_IN_GROUP)
@@ -74,9 +70,9 @@ def batches(data: Data, *, key: str | None = None) -> pd.DataFrame:
         "mixing_before": _from_other_batches(after + moves, levels).ravel(),
         "mixing": _from_other_batches(after, levels).ravel(),
     }
-    table = pd.DataFrame(by_cell).groupby(np.concatenate(levels)).mean().reindex(range(len(unseen)))
+    table = pd.DataFrame(by_cell).groupby(np.concatenate(levels)).mean().reindex(range(n_batches))
     table["shift"] **= 0.5
-    table.insert(0, "cells", np.bincount(np.concatenate(every), minlength=len(unseen)))
+    table.insert(0, "cells", np.bincount(np.concatenate(every), minlength=n_batches))
     ambiguous = [None] * len(table) if alignment.ambiguous is None else alignment.ambiguous
     table["ambiguous"] = pd.array(ambiguous, "boolean")
     table.index = pd.Index([term for own in columns for term in own.terms], name="batch")

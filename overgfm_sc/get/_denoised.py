@@ -1,57 +1,77 @@
 """`get.denoised`."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from types import EllipsisType
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scanpy import logging
 from scipy.special import expit
 
-from .._adapter.modalities import Data, as_array, in_order, listing
+from .._adapter.inputs import query
+from .._adapter.inputs.layers import Search
+from .._adapter.inputs.own_design import Restored, kept_columns, with_effects
+from .._adapter.modalities import Data, listing
 from .._adapter.names import feature_names
+from .._adapter.options import SizeFactors
+from .._adapter.selection import feature_rows, select
+from .._adapter.stored.effects import whole_effects
 from .._adapter.stored.slots import MOST_COUNTS_SUFFIX, StoredFit, StoredView
 from .._errors import InputError
-from .._text import without_version
+from ..core.counts.expected import expected_counts, own_factor
+from ..core.execution.passes import over_cells
+from ..core.execution.threads import thread_pool
 
 
-def _select(names: pd.Index, chosen: Any, argument: str) -> np.ndarray:
-    """Positions from None, names, a mask, positions or a slice."""
-    if chosen is None:
-        return np.arange(len(names))
-    if isinstance(chosen, pd.Series) and pd.api.types.is_bool_dtype(chosen):
-        chosen = in_order(chosen, names, f"`{argument}`")
-    chosen = (
-        chosen
-        if isinstance(chosen, slice)
-        else as_array(chosen, f"`{argument}`", "Pass one flat list.").ravel()
-    )
-    if isinstance(chosen, slice) or chosen.dtype.kind in "biu":
-        try:
-            return np.arange(len(names))[chosen]
-        except (IndexError, TypeError) as error:
-            raise InputError(f"`{argument}` does not fit the {len(names):,} {argument}: {error}.") from error
-    if unknown := [name for name in chosen.tolist() if name not in names]:
-        raise InputError(
-            f"`{argument}` names {listing(unknown, 5)}: not among the {argument}. Check the names."
-        )
-    return names.get_indexer_for(pd.Index(chosen))
+def _predictor(fit: StoredFit, view: StoredView, cells: Restored) -> np.ndarray:
+    values = cells.factors @ view.loadings.T + view.intercepts
+    return values if cells.design is None else values + cells.design @ whole_effects(fit.record, view).T
 
 
-def _features(stored: StoredView, names: pd.Index, chosen: Any) -> np.ndarray:
-    """Rows of var. A name may also be the row's own, or its Ensembl id in another version."""
-    own = stored.modality.adata.var_names
-    if isinstance(chosen, slice) or as_array(chosen, "`features`", "Pass one flat list.").dtype.kind in "biu":
-        return _select(own, chosen, "features")
-    wanted = np.asarray(chosen).ravel().tolist()
-    if not all(name in names for name in wanted):
-        spelt = {
-            without_version(str(name)): shown
-            for name, shown in [*zip(own, names, strict=True), *zip(names, names, strict=True)]
-        }
-        wanted = [name if name in names else spelt.get(without_version(str(name)), name) for name in wanted]
-    rows = _select(names, wanted, "features")
-    # A gene and an antibody can share a name.
-    return rows[np.isin(rows, stored.columns) | ~names[rows].isin(stored.features)]
+def _means(fit: StoredFit, view: StoredView, cells: Restored) -> np.ndarray:
+    values = _predictor(fit, view, cells)
+    if view.name != "counts":
+        return expit(values) if view.name == "binary" else values
+    values += view.dispersions / 2
+    if (found := fit.linear_view(view)) is not None:
+        linear, below_cap = found
+        crossover = (fit.spreads(linear) + 1e-30) / (fit.spreads(view) + 1e-30) / below_cap
+        return expected_counts(values, _predictor(fit, linear, cells) / below_cap, crossover)
+    if fit.version > 1:  # alone, exp() of a linear term overshoots in the few cells at a factor's far end
+        values = np.minimum(values, np.log(fit.var(view.recipe, MOST_COUNTS_SUFFIX)[view.columns]))
+    return np.exp(values)
+
+
+def _own_factors(
+    fit: StoredFit,
+    view: StoredView,
+    rows: np.ndarray,
+    means: np.ndarray,
+    layer: str | None,
+    sizes: SizeFactors,
+) -> np.ndarray:
+    """By how much each cell's own count changes `means`, which hold all its effects."""
+    factors, (cells, back) = np.ones_like(means), np.unique(rows, return_inverse=True)
+    with thread_pool(None) as pool:
+        for recipe in (own for own in fit.record.recipes if own.name == view.recipe.name):
+            if len(rows) and (is_own := fit.mask(recipe)[view.columns]).any():
+                found = query.own_counts(fit, recipe, Search(layer), sizes, pool)
+                columns = np.flatnonzero(is_own & ((found.positions >= 0) & ~found.is_partial)[view.columns])
+                source = found.input.source.only(found.positions[view.columns[columns]])
+                has = found.is_filled[cells]
+                source = replace(source, rows=cells[has] if source.rows is None else source.rows[cells[has]])
+                counts = np.zeros((len(cells), len(columns)), np.float32)
+                if has.any() and len(columns):
+                    counts[has] = np.vstack(
+                        over_cells(lambda own: [own.matrices[0].toarray()], [source], [], None, pool)
+                    )
+                depths = (found.sizes * found.is_filled)[rows, None]
+                factors[:, columns] = own_factor(
+                    counts[back], depths * means[:, columns], view.dispersions[columns]
+                )
+    return factors
 
 
 def denoised(
@@ -60,11 +80,15 @@ def denoised(
     cells: ArrayLike | slice | None = None,
     *,
     view: str | None = None,
+    own_counts: bool = False,
+    keep_effects: bool | str | Sequence[str] | None = None,
     modality: str | None = None,
+    layer: str | None = None,
+    size_factors: str | ArrayLike | EllipsisType | None = ...,
     gene_symbols: str | None = None,
     key: str | None = None,
 ) -> pd.DataFrame:
-    """What the model expects of each cell at the median depth, without batch and covariate effects.
+    """What the model expects of each cell at the median depth, by default without its batch and covariates.
 
     It needs only a cell's factors, so it serves for a modality that the cell lacks too. The result is
     dense: choose features and cells on large data.
@@ -78,11 +102,20 @@ def denoised(
     cells
         Names, a mask, positions or a slice. By default all.
     view
-        ``"counts"`` gives expected counts, capped at what the feature's largest count would be worth in a
-        shallow cell. ``"binary"`` gives the probability of any count, and the others their own scale.
-        By default ``"counts"`` if it was fitted, else the first view.
+        ``"counts"`` gives expected counts, ``"binary"`` the probability of any count, and the others their
+        own scale. By default ``"counts"`` if it was fitted, else the first view.
+    own_counts
+        Give the posterior mean, which also draws on the cell's own count of the feature. That restores what
+        the factors miss, at the price of some noise. It reads the counts, and is for ``view="counts"``.
+        It leaves alone the features that some batch did not measure.
+    keep_effects
+        True gives each cell the effects of its own batches and covariates, and names of obs columns only
+        theirs. Keep a condition's, or the treatment is erased. False removes all, and so does the default,
+        which says so.
     modality
         By default the RNA, or else the one with the most views.
+    layer, size_factors
+        For `own_counts`, as in :func:`overgfm_sc.tl.project`; by default as in the fit.
     gene_symbols
         A column of var that holds the names to match and show, as in scanpy.
     key
@@ -95,19 +128,30 @@ def denoised(
     fit = StoredFit(data, key, gene_symbols)
     stored = fit.expression_view(modality, view)
     names = feature_names(stored.modality.adata.var, gene_symbols)
-    rows = _select(data.obs_names, cells, "cells")
-    chosen = stored.columns if features is None else _features(stored, names, features)
+    rows = select(data.obs_names, cells, "cells")
+    chosen = stored.columns if features is None else feature_rows(stored, features, gene_symbols)
     columns = pd.Index(stored.columns).get_indexer(pd.Index(chosen))
     if (columns < 0).any():
         raise InputError(
             f"{listing(names[chosen[columns < 0]], 5)}: not fitted. Include them in `mask_var` and fit again."
         )
-    values = fit.factors[rows] @ stored.loadings[columns].T + stored.intercepts[columns]
-    if stored.name == "counts":
-        values += stored.dispersions[columns] / 2
-        if fit.version > 1:  # exp() of a linear term overshoots in the few cells at a factor's far end
-            values = np.minimum(values, np.log(fit.var(stored.recipe, MOST_COUNTS_SUFFIX)[chosen]))
-        values = np.exp(values)
-    elif stored.name == "binary":
-        values = expit(values)
+    if own_counts and stored.name != "counts":
+        raise InputError(
+            f"`own_counts` is for expected counts, not the view {stored.name!r}. Pass view='counts'."
+        )
+    stored, kept = stored.only(columns), kept_columns(fit, keep_effects)
+    if keep_effects is None and len(kept):
+        logging.warning(
+            f"These values leave out the effects of {listing(own.name for own in fit.record.columns)}. Pass "
+            "keep_effects=True, or a column's name, to keep them; or False to confirm."
+        )
+    if stored.name == "counts" and fit.record.method != "paper" and fit.linear_view(stored) is None:
+        logging.warning(
+            "This fit's expected counts can overshoot in a few cells. To mend that, run og.tl.overgfm "
+            "again with the default views."
+        )
+    values = _means(fit, stored, with_effects(fit, rows, kept))
+    if own_counts:
+        own = values if kept.all() else _means(fit, stored, with_effects(fit, rows, kept | True))
+        values = values * _own_factors(fit, stored, rows, own, layer, size_factors)
     return pd.DataFrame(values, index=data.obs_names[rows], columns=names[chosen])

@@ -1,6 +1,7 @@
 """Plots. As in scanpy, each draws into `ax` if it is given, and returns its axes unless it shows them."""
 
 from ._batches import batches
+from ._cluster_tree import cluster_tree
 from ._convergence import convergence
 from ._dispersion import dispersion
 from ._enrichment import enrichment
@@ -13,6 +14,7 @@ from ._variance_to_mean import variance_to_mean
 
 __all__ = [
     "batches",
+    "cluster_tree",
     "convergence",
     "dispersion",
     "enrichment",

@@ -75,6 +75,8 @@ def _fitted_means(fit: StoredFit, features: np.ndarray, view: str, modality: str
     total = np.zeros(len(features))
     for start in range(0, len(cells), _CELLS_AT_ONCE):
         part = cells[start : start + _CELLS_AT_ONCE]
-        values = get.denoised(fit.data, features, part, view=view, modality=modality, key=fit.key)
+        values = get.denoised(
+            fit.data, features, part, view=view, keep_effects=False, modality=modality, key=fit.key
+        )
         total += values.to_numpy().sum(axis=0)
     return total / len(cells)

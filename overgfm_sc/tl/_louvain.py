@@ -2,35 +2,40 @@
 
 import random
 import threading
-from collections.abc import Mapping
 from numbers import Real
+from typing import Literal
 
 import numpy as np
-import pandas as pd
 from scanpy import logging
 from scipy import sparse
 
+from .._adapter.inputs.graph import graph_embedding, neighbour_graph
 from .._adapter.modalities import Data, MaybeData
-from .._adapter.stored.slots import require_storable
-from .._adapter.stored.write import all_or_nothing, require_writable
+from .._adapter.stored.tree import FINE_SUFFIX, by_size
+from .._adapter.stored.write import require_writable
 from .._errors import InputError
 from ..core.data.arguments import draw_seed
-from ..core.data.containers import as_matrix, read_rows
+from ._merge_clusters import grow_tree, require_free_key, write_clusters
 
+#: Of the fine clusters that "auto" merges. It is high enough to give a type of 20 cells a cluster.
+FINE_RESOLUTION = 4.0
 #: igraph has one random generator for the whole process.
 _GENERATOR = threading.Lock()
-#: What an earlier clustering, which may be replaced, leaves in uns.
-_CLUSTERING_KEYS = {"params", "modularity"}
 
 
-def _communities(connectivities: sparse.csr_array, resolution: float, seed: int) -> np.ndarray:
+def _communities(connectivities: sparse.csr_array, resolution: float | None, seed: int) -> np.ndarray:
+    """None gives the fine clusters, by Leiden's variant of the algorithm, which is several times as fast."""
     import igraph
 
-    edges = sparse.triu(connectivities.maximum(connectivities.T), format="coo")
-    graph = igraph.Graph(edges.shape[0], np.column_stack([edges.row, edges.col]))
+    edges, graph = sparse.triu(connectivities, format="coo"), igraph.Graph(connectivities.shape[0])
+    graph.add_edges(zip(edges.row.tolist(), edges.col.tolist(), strict=True))
     with _GENERATOR:
         igraph.set_random_number_generator(random.Random(seed))
         try:
+            if resolution is None:
+                return np.array(
+                    graph.community_leiden("modularity", edges.data.tolist(), FINE_RESOLUTION).membership
+                )
             return np.array(graph.community_multilevel(edges.data.tolist(), resolution=resolution).membership)
         finally:
             igraph.set_random_number_generator(random)
@@ -38,7 +43,7 @@ def _communities(connectivities: sparse.csr_array, resolution: float, seed: int)
 
 def louvain(
     data: Data,
-    resolution: float = 1.0,
+    resolution: float | Literal["auto"] = 1.0,
     *,
     neighbors_key: str | None = None,
     key_added: str = "louvain",
@@ -53,7 +58,8 @@ def louvain(
     data
         An object on which :func:`scanpy.pp.neighbors` has run.
     resolution
-        Higher values give more clusters.
+        Higher values give more clusters. ``"auto"`` gives those that the data supports: it finds many fine
+        clusters, and merges them as :func:`merge_clusters` does.
     neighbors_key
         The `key_added` of :func:`scanpy.pp.neighbors`.
     key_added
@@ -66,37 +72,31 @@ def louvain(
     Returns
     -------
     None, or with `copy` the copy. Sets ``obs["louvain"]``, categories ``"0"``, ``"1"``, ... from the largest
-    cluster down, and ``uns["louvain"]["params"]``.
+    cluster down, and ``uns["louvain"]["params"]``. ``"auto"`` also sets ``obs["louvain_fine"]`` and
+    ``uns["louvain"]["tree"]``, which :func:`overgfm_sc.pl.cluster_tree` draws and
+    :func:`overgfm_sc.get.clusters` cuts.
     """
     require_writable(data, copy=copy)
-    require_storable(key_added)
-    if not (isinstance(earlier := data.uns.get(key_added, {}), Mapping) and set(earlier) <= _CLUSTERING_KEYS):
-        raise InputError(
-            f"`key_added` is {key_added!r}, but uns[{key_added!r}] holds other results. Choose another."
-        )
-    neighbours = data.uns.get(neighbors_key or "neighbors", {})
-    graph_key = neighbours.get("connectivities_key", "" if neighbors_key else "connectivities")
-    if graph_key not in data.obsp:
-        raise InputError(
-            f"There is no neighbour graph under {neighbors_key or 'neighbors'!r}. "
-            "Run sc.pp.neighbors(data, use_rep='X_overgfm') first."
-        )
-    if not (isinstance(resolution, Real) and 0 <= resolution < np.inf):
-        raise InputError(f"`resolution` is {resolution!r}. Pass a number from 0 up.")
-    graph = read_rows(as_matrix(data.obsp[graph_key], f"obsp[{graph_key!r}]"), slice(0, data.n_obs))
-    if not (np.isfinite(graph.data) & (graph.data > 0)).all():
-        raise InputError(f"obsp[{graph_key!r}] has negative or missing weights. Run sc.pp.neighbors again.")
+    require_free_key(data, key_added)
+    graph, is_auto = (
+        neighbour_graph(data, neighbors_key),
+        isinstance(resolution, str) and resolution == "auto",
+    )
+    if not (is_auto or (isinstance(resolution, Real) and 0 <= resolution < np.inf)):
+        raise InputError(f"`resolution` is {resolution!r}. Pass a number from 0 up, or 'auto'.")
+    embedding = graph_embedding(data, neighbors_key, None) if is_auto else None
     started, seed = logging.info("running Louvain clustering"), draw_seed(random_state, rng)
-    found = _communities(graph, float(resolution), seed)
-    rank = np.argsort(np.argsort(-np.bincount(found), kind="stable"))
-    clusters = pd.Categorical.from_codes(rank[found], pd.Index([str(k) for k in range(len(rank))]))
+    found = by_size(_communities(graph, None if is_auto else float(resolution), seed))
+    params = {"resolution": resolution if is_auto else float(resolution), "random_state": seed}
+    columns, entry = {key_added: found}, {"params": params}
+    if embedding is not None:
+        tree = grow_tree(data, key_added + FINE_SUFFIX, found, graph, *embedding)
+        columns, entry["tree"] = {key_added: tree.clusters(found.codes), tree.groupby: found}, tree._asdict()
 
     data = data.copy() if copy else data
-    with all_or_nothing(data) as edits:
-        edits.set(data.obs, key_added, clusters)
-        edits.set(data.uns, key_added, {"params": {"resolution": float(resolution), "random_state": seed}})
-        edits.remove(data.uns, f"{key_added}_colors")
+    write_clusters(data, key_added, columns, entry)
+    n_clusters = len(columns[key_added].categories)
     logging.info(
-        f"    finished with {len(rank)} clusters", time=started, deep=f"added\n    {key_added!r} (obs)"
+        f"    finished with {n_clusters} clusters", time=started, deep=f"added\n    {key_added!r} (obs)"
     )
     return data if copy else None

@@ -74,7 +74,10 @@ def _describe(name: str, values: pd.Series, is_batch: bool) -> Column:
         if not (constant or 0 < column.scale < np.inf):
             raise InputError(f"Column {name!r} is too large or too small to square. Rescale it.")
     else:
-        column = Column(name, "batch" if is_batch else "categorical", _levels(values)[0])
+        levels, codes = _levels(values)
+        column = Column(
+            name, "batch" if is_batch else "categorical", levels, sizes=np.bincount(codes).tolist()
+        )
         constant = len(column.levels) == 1 and not is_batch
     if constant:
         raise InputError(
@@ -97,11 +100,7 @@ def _nested(k: int, columns: Sequence[Column], variables: Sequence[Variable]) ->
             outer = np.zeros(own.width, int)
             outer[own.values] = variables[j].values
             if np.array_equal(outer[own.values], variables[j].values):
-                return replace(
-                    columns[k],
-                    within=np.array(columns[j].terms)[outer].tolist(),
-                    sizes=np.bincount(own.values).tolist(),
-                )
+                return replace(columns[k], within=np.array(columns[j].terms)[outer].tolist())
     return columns[k]
 
 

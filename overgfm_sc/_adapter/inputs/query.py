@@ -235,6 +235,34 @@ def _pair(
     )
 
 
+class OwnCounts(NamedTuple):
+    """The counts of a fitted object's own cells."""
+
+    input: Input
+    #: For each row of var, its position in the input, or -1.
+    positions: np.ndarray
+    #: Each of the container's cells' size factor, and whether it has any count.
+    sizes: np.ndarray
+    is_filled: np.ndarray
+    #: For each row of var: whether some batch did not measure it.
+    is_partial: np.ndarray
+
+
+def own_counts(
+    fit: StoredFit, recipe: Recipe, search: Search, size_factors: SizeFactors, pool: Pool
+) -> OwnCounts:
+    part = replace(fit.modality(recipe), kind=recipe.kind, features=fit.mask(recipe))
+    found, _, positions = _pair(part, fit, recipe, search, None, pool)
+    sizes, is_partial = np.ones(fit.data.n_obs), np.zeros(len(positions), bool)
+    if recipe.depth != "none" and size_factors is not None:
+        sizes = relative_sizes(
+            _depths(found, fit, recipe, positions, size_factors, pool), recipe.median_depth
+        )
+    if recipe.depth == "totals":
+        is_partial = np.isnan(fit.var(recipe, SHARE_SUFFIX))
+    return OwnCounts(found, positions, sizes, found.scan.totals > 0, is_partial)
+
+
 def _mention_lacking(paired: Sequence[_Paired], fit: StoredFit) -> None:
     lacking = []
     for found, stored, positions, _ in paired:

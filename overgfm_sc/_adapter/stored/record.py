@@ -30,7 +30,7 @@ class Column:
     scale: float = 1.0
     #: For batches that are nested in another column's: each level's term in that column.
     within: list[str] = field(default_factory=list)
-    #: And each level's number of cells.
+    #: Each level's number of cells. Earlier releases do not say.
     sizes: list[int] = field(default_factory=list)
 
     @property
@@ -80,6 +80,8 @@ class Record:
     alignment: Alignment | None
     #: A direction of `obsm` with less variance is noise. From version 2 on, for the default embedding.
     least_signal: float | None = None
+    #: For each term: the variance of its effect on values of variance 1. Earlier releases do not say.
+    error_variances: np.ndarray | None = None
 
     def to_uns(self) -> dict[str, object]:
         # Items are keyed by position: a name may hold characters that a file's keys cannot.
@@ -94,8 +96,8 @@ class Record:
             "basis": asdict(self.basis),
             "cell_precision": self.cell_precision,
         }
-        if self.least_signal is not None:
-            stored["least_signal"] = self.least_signal
+        optional = {"least_signal": self.least_signal, "error_variances": self.error_variances}
+        stored |= {name: value for name, value in optional.items() if value is not None}
         return stored if self.alignment is None else {**stored, "alignment": dict(vars(self.alignment))}
 
     @classmethod
@@ -121,6 +123,7 @@ class Record:
             cell_precision=np.asarray(stored["cell_precision"]),
             alignment=Alignment(**arrays("alignment")) if "alignment" in stored else None,
             least_signal=_plain(stored["least_signal"]) if "least_signal" in stored else None,
+            error_variances=np.asarray(stored["error_variances"]) if "error_variances" in stored else None,
         )
 
 

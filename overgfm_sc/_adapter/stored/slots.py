@@ -1,8 +1,8 @@
 """Where results live, and how to read them back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ VARM_SUFFIXES = ("", "_effects")
 #: Suffixes of the other columns in var.
 SHARE_SUFFIX, CHOSEN_SUFFIX, CEILING_SUFFIX = "_count_share", "_selected", "_norm_ceiling"
 KIND_SUFFIX, MOST_COUNTS_SUFFIX = "_feature_type", "_counts_ceiling"
+BELOW_CAP_SUFFIX = "_norm_below_cap"
+#: Of the layer of corrected counts, and of the column in var that marks its features.
+CORRECTED_SUFFIX = "_corrected"
 #: Of the column in obs that marks the barcodes which the fit left out.
 EMPTY_SUFFIX = "_near_empty"
 #: Follows the key and "_" in a projected object's obs.
@@ -85,6 +88,12 @@ class StoredView:
 
     #: Their names, or the symbols that were asked for.
     features: pd.Index
+
+    def only(self, positions: np.ndarray) -> Self:
+        per_feature = (
+            field.name for field in fields(self) if field.name not in ("modality", "recipe", "name")
+        )
+        return replace(self, **{name: getattr(self, name)[positions] for name in per_feature})
 
 
 class StoredFit:
@@ -221,6 +230,23 @@ class StoredFit:
             weights[used],
             feature_names(modality.adata.var, self.gene_symbols)[used],
         )
+
+    def linear_view(self, counts: StoredView) -> tuple[StoredView, np.ndarray] | None:
+        """The view "norm" of the same features, and the share of their counts that its cap leaves.
+
+        None for a fit without that view, or by an earlier release.
+        """
+        if counts.name != "counts" or self.key + BELOW_CAP_SUFFIX not in counts.modality.adata.var.columns:
+            return None
+        below_cap = self.var(counts.recipe, BELOW_CAP_SUFFIX)[counts.columns]
+        if "norm" not in counts.recipe.views or np.isnan(below_cap).any():
+            return None
+        linear = self.view(counts.recipe, "norm")
+        return linear.only(np.searchsorted(linear.columns, counts.columns)), below_cap
+
+    def spreads(self, view: StoredView) -> np.ndarray:
+        """The standard deviation of each feature's low-rank term, over the cells of the fit."""
+        return np.linalg.norm(view.loadings @ self.record.basis.matrix.T, axis=1)
 
     def lead_view(self, recipe: Recipe) -> StoredView:
         """Of the views that were fitted, the one that reads most like log expression."""

@@ -14,6 +14,7 @@ from ...core.data.named_views import VIEWS
 from ..modalities import Data, is_mudata, modalities_of
 from .programs import ENTRY, REPLACED, SUFFIX, NamedPrograms, has_programs
 from .slots import (
+    BELOW_CAP_SUFFIX,
     CEILING_SUFFIX,
     CHOSEN_SUFFIX,
     EMPTY_SUFFIX,
@@ -111,7 +112,7 @@ def write_fit(data: Data, key: str, results: SlotValues, finish: Callable[[], No
     """Replace whatever an earlier fit stored under `key`. `finish` may read the new one, and may fail."""
     by_view = (f"_{view}{suffix}" for view in VIEWS for suffix in VAR_SUFFIXES)
     suffixes = KIND_SUFFIX, CHOSEN_SUFFIX, *by_view, CEILING_SUFFIX, MOST_COUNTS_SUFFIX, SHARE_SUFFIX
-    var_names = [key + suffix for suffix in suffixes]
+    var_names = [key + suffix for suffix in (*suffixes, BELOW_CAP_SUFFIX)]
     varm_names = [f"{key}_{view}{suffix}" for view in VIEWS for suffix in VARM_SUFFIXES]
     with all_or_nothing(data) as edits:
         if has_programs(data, key):

@@ -42,7 +42,6 @@ def default_views(assay: Assay, found: Scan, *, alone: bool, method: str) -> tup
     if method == "paper":
         return first or views, first or views
     if assay == "ATAC":  # a count view would visit every zero, and adds nothing to so sparse a Gaussian one
-        return views, ["lognorm"]
+        return [*views, "norm"], ["lognorm"]
     logs = "clr" if np.sum(found.low < found.high) >= FEWEST_FOR_RATIOS else "log1p"
-    views.append("norm" if assay == "RNA" else logs)
-    return views, views
+    return ([*views, "norm"],) * 2 if assay == "RNA" else ([*views, logs, "norm"], [*views, logs])

@@ -77,6 +77,24 @@ class Design:
     def variances(self) -> np.ndarray:
         return np.where(self.is_batch, BATCH_VARIANCE, COVARIATE_VARIANCE)
 
+    def _covariate_gram(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the covariates' terms less what the intercept and the batches explain; and their own lengths."""
+        known = known_columns(self.matrix.shape[0], self.matrix[:, self.is_batch])
+        own = self.matrix[:, ~self.is_batch].astype(float)
+        cross, squares = (known.T @ own).toarray(), (own.T @ own).toarray()
+        ridged = known.T @ known + 1e-9 * sparse.eye_array(known.shape[1])
+        return squares - cross.T @ splu(ridged.tocsc()).solve(cross), np.sqrt(
+            np.maximum(np.diag(squares), 1e-12)
+        )
+
+    def error_variances(self) -> np.ndarray:
+        """Of each term's least-squares effect on values of variance 1. A batch's is 1 / its cells."""
+        variances = 1 / np.maximum(Design.of(self.variables).matrix.sum(axis=0, dtype=float), 1)
+        if not self.is_batch.all():
+            gram = self._covariate_gram()[0]
+            variances[~self.is_batch] = np.diag(np.linalg.inv(gram + 1e-6 * np.eye(len(gram))))
+        return variances
+
     def require_full_rank(self) -> None:
         """Refuse the first covariate that the batches and the covariates before it partly determine.
 
@@ -85,12 +103,8 @@ class Design:
         batches, covariates = ([v for v in self.variables if v.is_batch == own] for own in (True, False))
         if len(self.variables) < 2 or not covariates:
             return
-        known = known_columns(self.matrix.shape[0], self.matrix[:, self.is_batch])
-        own = self.matrix[:, ~self.is_batch].astype(float)
-        cross, squares = (known.T @ own).toarray(), (own.T @ own).toarray()
-        ridged = known.T @ known + 1e-9 * sparse.eye_array(known.shape[1])
-        spread = np.sqrt(np.maximum(np.diag(squares), 1e-12))
-        left = (squares - cross.T @ splu(ridged.tocsc()).solve(cross)) / np.outer(spread, spread)
+        left, spread = self._covariate_gram()
+        left /= np.outer(spread, spread)
         for k, span in enumerate(spans_of(variable.width for variable in covariates)):
             if np.linalg.eigvalsh(left[: span.stop, : span.stop])[0] < 1e-7:
                 others = ", ".join(repr(v.name) for v in batches + covariates[:k])

@@ -63,6 +63,11 @@ class Sample:
         return type(self)(self.whole, cells if self.cells is None else self.cells[cells], sources, self.pool)
 
 
+def lots(n_cells: int, seed: int) -> np.ndarray:
+    """Not from the seed's own stream, by which a simulation or a random split may have grouped the cells."""
+    return np.random.default_rng(seed).spawn(1)[0].random(n_cells)
+
+
 def draw_cells(problem: Problem, n_cells: int, seed: int) -> np.ndarray | None:
     """About `n_cells` at random, or None for all.
 
@@ -79,7 +84,7 @@ def draw_cells(problem: Problem, n_cells: int, seed: int) -> np.ndarray | None:
         sizes = np.bincount(groups)
         least = max(n_cells / (2 * np.count_nonzero(sizes)), FEWEST_IN_GROUP)
         chance = np.maximum(chance, least / sizes[groups])
-    return np.flatnonzero(np.random.default_rng(seed).random(n) < chance)
+    return np.flatnonzero(lots(n, seed) < chance)
 
 
 def draw_by_leverage(
@@ -96,7 +101,7 @@ def draw_by_leverage(
     )
     chance = np.minimum(n_cells / 2 * (leverage / leverage.sum() + 1 / len(factors)), 1)
     chance[:] = chance if len(factors) > n_cells else 1
-    cells = np.flatnonzero(np.random.default_rng(seed).random(len(chance)) < chance)
+    cells = np.flatnonzero(lots(len(chance), seed) < chance)
     return cells, chance[cells]
 
 

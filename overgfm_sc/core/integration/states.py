@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..execution.sample import lots
 from ..linear.axes import Metric, embedding_axes, with_full_rank
 from .alignment import CELLS_PER_STATE, Alignment, unit
 
@@ -21,12 +22,12 @@ CELLS_FOR_A_MEAN = 200
 ALIGNMENT_CELLS = MAX_STATES * CELLS_FOR_A_MEAN
 
 
-def seed_states(positions: np.ndarray) -> np.ndarray:
+def seed_states(positions: np.ndarray, most: int = MAX_STATES) -> np.ndarray:
     """By k-means++, with a fixed lot for each cell, so that a slightly different fit picks the same ones."""
     cells, chosen = unit(positions).astype(np.float32), []
-    lots, distances = np.random.default_rng(0).exponential(size=len(cells)), np.full(len(cells), 2.0)
-    for _ in range(int(np.clip(len(cells) // CELLS_PER_STATE, 1, MAX_STATES))):
-        chosen.append(np.argmax(distances / lots))
+    waits, distances = np.random.default_rng(0).exponential(size=len(cells)), np.full(len(cells), 2.0)
+    for _ in range(int(np.clip(len(cells) // CELLS_PER_STATE, 1, most))):
+        chosen.append(np.argmax(distances / waits))
         distances = np.minimum(distances, 1 - cells @ cells[chosen[-1]])
     return cells[chosen]
 
@@ -35,14 +36,14 @@ def some_cells(levels: Sequence[np.ndarray], per_batch: int = CELLS_FOR_A_MEAN) 
     """About `ALIGNMENT_CELLS` cells, and more where a batch would otherwise get too few."""
     sizes = np.min([np.bincount(own)[own] for own in levels], axis=0)
     chance = np.maximum(ALIGNMENT_CELLS / len(sizes), per_batch / sizes)
-    return np.flatnonzero(np.random.default_rng(0).random(len(sizes)) < chance)
+    return np.flatnonzero(lots(len(sizes), 0) < chance)
 
 
-def blank_states(factors: np.ndarray, metric: Metric) -> Alignment:
+def blank_states(factors: np.ndarray, metric: Metric, most: int = MAX_STATES) -> Alignment:
     """With no levels yet."""
     basis = embedding_axes(with_full_rank(factors), replace(metric, power=STATE_POWER))
     origin, matrix = basis.centre.astype(np.float32), basis.matrix.astype(np.float32)
-    directions, q = seed_states((factors - origin) @ matrix), len(origin)
+    directions, q = seed_states((factors - origin) @ matrix, most), len(origin)
     n_states = len(directions)
     shapes = (n_states, q), (0, q), (0, n_states), (0, n_states, q), (0, q)
     means, absorbed, log_odds, shifts, mean_shifts = (np.zeros(shape, np.float32) for shape in shapes)
@@ -58,10 +59,10 @@ def with_populations(alignment: Alignment, aligned: np.ndarray) -> Alignment:
     return replace(alignment, sizes=sizes, means=shares.T @ aligned / sizes[:, None])
 
 
-def states_of(factors: np.ndarray, metric: Metric) -> Alignment:
-    """For a reference that was fitted without batches."""
+def states_of(factors: np.ndarray, metric: Metric, most: int = MAX_STATES) -> Alignment:
+    """Of cells that need no alignment."""
     factors = factors[some_cells([np.zeros(len(factors), int)])]
-    alignment = blank_states(factors, metric)
+    alignment = blank_states(factors, metric, most)
     positions = alignment.positions(factors)
     for _ in range(ROUNDS):
         alignment = replace(alignment, directions=alignment.centres(positions))

@@ -47,8 +47,10 @@ def embed(
     solution, alignment = integrate(fit.problem, sample, fit.solution, axes.metric, settings.seed)
     loadings = all_loadings(modalities, fit, axes.regressions, sample, settings.seed)
     diagnostics.setdefault("variance_over_edge", np.array([own.variance / own.edge for own in axes.spectra]))
+    errors = None if design is None else design.take(sample.selector).error_variances()
     del sample, modalities, fit  # turning all cells' factors to their axes is the peak of memory
-    return embedding_of(solution, axes.metric, loadings, alignment, diagnostics, whiten=whiten)
+    found = embedding_of(solution, axes.metric, loadings, alignment, diagnostics, whiten=whiten)
+    return replace(found, error_variances=errors)
 
 
 def _sample(matrices: Sequence[CountMatrix], design: Design | None, seed: int, pool: Pool) -> Sample:

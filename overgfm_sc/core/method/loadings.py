@@ -7,9 +7,11 @@ import numpy as np
 
 from ..data.depth import SHALLOW_QUANTILE, median_depth
 from ..data.named_views import Scales, build_view
+from ..execution.chunks import Chunk
 from ..execution.sample import Sample
 from ..linear.baseline import fit_baselines
 from ..linear.regression import Regression, regress
+from ..numerics.sparse_products import column_sums
 from ..results.completion import Columns, count_columns, gaussian_columns, log_rates
 from .count_matrix import CountMatrix
 from .features import Weighted
@@ -26,6 +28,8 @@ class ModalityLoadings:
     weight: float
     #: The rule that weighed its cells: "none", "depth" or "noise".
     cell_weights: str = "none"
+    #: The share of each feature's counts that the cap of "norm" leaves, if that view has loadings.
+    below_cap: np.ndarray | None = None
     #: By view: each axis's share of the variance, with each feature measured against its noise.
     explained: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -104,6 +108,20 @@ def _as_if_measured(name: str, own: Columns, coverage: np.ndarray) -> Columns:
     return own._replace(loadings=own.loadings / coverage[:, None], intercepts=own.intercepts / coverage)
 
 
+def _below_cap(own: Weighted, sample: Sample) -> np.ndarray:
+    def sums(chunk: Chunk) -> np.ndarray:
+        (table,) = chunk.tables()
+        per_count = np.ones(table.values.shape[0]) / (1 if table.view.size is None else table.view.size)
+        return column_sums(table.values, table.weighted(per_count[:, None])[:, 0].astype(np.float32), None)[1]
+
+    capped = own.baselines[1]
+    whole = (
+        sample.open([replace(own.pca_views["norm"], family="poisson", transform="identity")]).sum(sums)
+        / capped.mass
+    )
+    return np.minimum((capped.mean + 1e-30) / (whole + 1e-30), 1)
+
+
 def all_loadings(
     modalities: Sequence[Weighted],
     fit: Fit,
@@ -122,5 +140,8 @@ def all_loadings(
             del columns, rows  # with thousands of batches, one view's effects are large
         is_weighed = next(iter(own.pca_views.values())).cell_weight is not None
         rule = "none" if not is_weighed else "noise" if own.matrix.assay == "ATAC" else "depth"
-        results.append(replace(found, chosen=own.chosen, weight=own.weight, cell_weights=rule))
+        below_cap = _below_cap(own, sample) if "norm" in found.views and "norm" in own.pca_views else None
+        results.append(
+            replace(found, chosen=own.chosen, weight=own.weight, cell_weights=rule, below_cap=below_cap)
+        )
     return results

@@ -1,0 +1,112 @@
+"""`tl.merge_clusters`."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scanpy import logging
+from scipy import sparse
+
+from .._adapter.inputs.graph import compositions, graph_embedding, neighbour_graph
+from .._adapter.modalities import Data, MaybeData, cell_column
+from .._adapter.progress import progress
+from .._adapter.stored.slots import require_storable
+from .._adapter.stored.tree import Tree
+from .._adapter.stored.write import all_or_nothing, require_writable
+from .._errors import InputError
+from ..core.execution.threads import thread_pool
+from ..core.results.splits import tree_of_splits
+
+#: What an earlier clustering, which may be replaced, leaves in uns.
+_CLUSTERING_KEYS = {"params", "modularity", "tree"}
+
+
+def require_free_key(data: Data, key_added: str) -> None:
+    require_storable(key_added)
+    if not (isinstance(earlier := data.uns.get(key_added, {}), Mapping) and set(earlier) <= _CLUSTERING_KEYS):
+        raise InputError(
+            f"`key_added` is {key_added!r}, but uns[{key_added!r}] holds other results. Choose another."
+        )
+
+
+def grow_tree(
+    data: Data, groupby: str, fine: pd.Categorical, graph: sparse.csr_array, name: str, embedding: np.ndarray
+) -> Tree:
+    with progress(), thread_pool(None) as pool:
+        leaves = fine.codes.astype(int)
+        splits = tree_of_splits(leaves, graph, embedding, compositions(data, name, leaves, pool))
+    return Tree.of(groupby, list(fine.categories), splits)
+
+
+def write_clusters(
+    data: Data, key: str, columns: Mapping[str, pd.Categorical], entry: Mapping[str, object]
+) -> None:
+    with all_or_nothing(data) as edits:
+        for name, clusters in columns.items():
+            edits.set(data.obs, name, clusters)
+            edits.remove(data.uns, f"{name}_colors")
+        edits.set(data.uns, key, entry)
+
+
+def merge_clusters(
+    data: Data,
+    groupby: str,
+    *,
+    use_rep: str | None = None,
+    neighbors_key: str | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> MaybeData:
+    """Merge fine clusters, and keep only the splits that one population would not give.
+
+    This is what ``og.tl.louvain(data, "auto")`` does, for clusters from any other tool. Give it too many, as
+    from ``sc.tl.leiden(data, resolution=4)``. Neighbouring clusters are merged unless the density of cells
+    falls between them, and their counts differ by more than noise. So pure noise gives one cluster. So does
+    an even continuum, while one in which cells gather at some stages is cut between those.
+
+    Parameters
+    ----------
+    data
+        An object on which :func:`scanpy.pp.neighbors` has run.
+    groupby
+        The obs column of the fine clusters.
+    use_rep
+        The embedding in obsm in which splits are tested; by default the one that the graph was built from.
+    neighbors_key
+        The `key_added` of :func:`scanpy.pp.neighbors`.
+    key_added
+        The name of the obs column and the uns entry; by default ``groupby + "_merged"``.
+    copy
+        Return a copy instead of writing into `data`.
+
+    Returns
+    -------
+    None, or with `copy` the copy. Sets ``obs[key_added]``, categories ``"0"``, ``"1"``, ... from the largest
+    cluster down, and ``uns[key_added]["tree"]``, which :func:`overgfm_sc.pl.cluster_tree` draws and
+    :func:`overgfm_sc.get.clusters` cuts.
+    """
+    require_writable(data, copy=copy)
+    key = f"{groupby}_merged" if key_added is None else key_added
+    require_free_key(data, key)
+    if key == groupby:
+        raise InputError(f"`key_added` is {key!r}, which would replace the fine clusters. Choose another.")
+    if groupby not in data.obs.columns:
+        raise InputError(f"`groupby` is {groupby!r}, which is not a column of obs. Cluster the cells first.")
+    if n_missing := (values := cell_column(data, groupby, "groupby")).isna().sum():
+        raise InputError(f"obs[{groupby!r}] is missing for {n_missing:,} cells. Cluster all the cells.")
+    graph, (name, embedding) = (
+        neighbour_graph(data, neighbors_key),
+        graph_embedding(data, neighbors_key, use_rep),
+    )
+    started, fine = logging.info("merging clusters"), pd.Categorical(values.astype(str))
+    tree = grow_tree(data, groupby, fine, graph, name, embedding)
+    clusters = tree.clusters(fine.codes)
+
+    data = data.copy() if copy else data
+    write_clusters(data, key, {key: clusters}, {"params": {"use_rep": name}, "tree": tree._asdict()})
+    logging.info(
+        f"    finished with {len(clusters.categories)} clusters",
+        time=started,
+        deep=f"added\n    {key!r} (obs)",
+    )
+    return data if copy else None
