@@ -1,9 +1,11 @@
-"""Draw the manual's figures: two from the published tables, and one from real cells."""
+"""Draw the manual's figures: two from the published tables, and the rest from real cells."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import scanpy as sc
+
+import overgfm_sc as og
 
 from . import real
 from .quality import panel
@@ -103,6 +105,49 @@ def beside_pca() -> plt.Figure:
     return figure
 
 
+def cluster_tree() -> plt.Figure:
+    adata = og.tl.overgfm(real.raw_counts("kang"), batch_key="batch", copy=True)
+    sc.pp.neighbors(adata, use_rep="X_overgfm")
+    og.tl.louvain(adata, "auto")
+    sc.tl.umap(adata)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.6), layout="constrained", width_ratios=(2, 3))
+    sc.pl.umap(adata, color="louvain", legend_loc="on data", title="", frameon=False, ax=left, show=False)
+    og.pl.cluster_tree(adata, ax=right, show=False)
+    right.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def counts() -> plt.Figure:
+    """A gene that interferon raises in all cells, and one that it raises in monocytes."""
+    adata = og.tl.overgfm(real.raw_counts("kang"), batch_key="batch", copy=True)
+    og.tl.correct(adata)
+    genes, types = ["ISG15", "CCL8"], ["CD4 Naive T", "B", "NK", "CD14 Mono"]
+    totals = np.asarray(adata.X.sum(axis=1))
+    versions = {
+        "Counts": adata[:, genes].to_df() / totals * np.median(totals),
+        "Expected, with the treatment kept": og.get.denoised(adata, genes, keep_effects=True),
+        "Corrected counts": adata[:, genes].to_df("overgfm_corrected") / totals * np.median(totals),
+    }
+    figure, axes = plt.subplots(2, 3, figsize=(11, 4.6), layout="constrained", sharex=True, sharey="row")
+    rng, place = np.random.default_rng(0), pd.Index(types).get_indexer(adata.obs["label"])
+    for row, gene in zip(axes, genes, strict=True):
+        for ax, (title, values) in zip(row, versions.items(), strict=True):
+            for batch, name, colour, side in (
+                ("CTRL", "Control", GREY, -0.2),
+                ("STIM", "Interferon", RED, 0.2),
+            ):
+                own = (place >= 0) & (adata.obs["batch"] == batch).to_numpy()
+                x = place[own] + side + rng.uniform(-0.14, 0.14, own.sum())
+                ax.scatter(x, np.log1p(values[gene][own]), 5, colour, lw=0, alpha=0.6, label=name)
+            ax.set(title=title if gene == genes[0] else "", xticks=range(len(types)), xticklabels=types)
+            ax.spines[["top", "right"]].set_visible(False)
+        row[0].set_ylabel(f"{gene}, log1p")
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False, markerscale=3
+    )
+    return figure
+
+
 if __name__ == "__main__":
-    for draw in (quality, time_against_cells, beside_pca):
+    for draw in (quality, time_against_cells, beside_pca, cluster_tree, counts):
         draw().savefig(FOLDER / f"{draw.__name__}.png", dpi=110)

@@ -73,7 +73,7 @@ def test_expected_counts_do_not_overshoot_in_rare_types():
     counts = adata.X.toarray()
     totals = counts.sum(axis=1, keepdims=True)
     largest = (counts / totals * np.median(totals)).max(axis=0)
-    assert (og.get.denoised(adata).max() / largest).max() < 20
+    assert (og.get.denoised(adata).max() / largest).max() < 2
 
 
 def test_no_factor_is_depth():

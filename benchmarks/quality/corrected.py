@@ -17,7 +17,7 @@ CHANGES = {
     "Nothing": {},
     "One state": {"CORRECTION_STATES": 1},
     "100 states": {"CORRECTION_STATES": 100},
-    "One state for each cell": {"STATES_PER_CELL": 1},
+    "One state for each cell": {"LEAST_SHARE": 1},
     "No shrinkage": {"shrink": lambda effects, _: (effects, None)},
 }
 

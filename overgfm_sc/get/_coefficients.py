@@ -54,8 +54,9 @@ def coefficients(
     A numeric covariate's is per unit of its column. A categorical covariate's are against its first
     level. A batch's is against the average cell, and is the mean over its cell types.
 
-    Effects are shrunk by a prior that all the features set, so that one with a handful of counts does not
-    rank high. The errors take cells as independent. **Cells are not replicates**: an effect that is clear
+    Effects are shrunk by a prior that all the object's features set, so that one with a handful of counts
+    does not rank high.
+    The errors take cells as independent. **Cells are not replicates**: an effect that is clear
     in these samples may be absent from the next donor. To test a condition, sum the raw counts by sample.
 
     With several batch columns, a cell's effect is the sum of those of its levels. Where one column is nested

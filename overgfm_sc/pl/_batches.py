@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from .. import get
 from .._adapter.modalities import Data
-from ._canvas import BLUE, GREY, PLAIN, RED, finish, panel, shorten
+from ._shared.canvas import BLUE, GREY, PLAIN, RED, finish, panel, shorten
 
 
 def batches(

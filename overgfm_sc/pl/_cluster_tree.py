@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from .._adapter.modalities import Data, column
 from .._adapter.stored.tree import Tree
 from ..core.results.splits import cut
-from ._canvas import BLUE, GREY, PLAIN, count_along_x, finish, panel, shorten
+from ._shared.canvas import BLUE, GREY, PLAIN, count_along_x, finish, panel, shorten
 
 
 def _top_to_bottom(children: np.ndarray, n_shown: int) -> list[int]:

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
-from ._canvas import BLUE, count_along_x, finish, panel
+from ._shared.canvas import BLUE, count_along_x, finish, panel
 
 
 def convergence(

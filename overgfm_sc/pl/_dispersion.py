@@ -7,8 +7,8 @@ from .. import get
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
-from ._canvas import BLUE, finish, panel
-from ._choose import require_features
+from ._shared.canvas import BLUE, finish, panel
+from ._shared.choose import require_features
 
 _MOST_CELLS, _CELLS_AT_ONCE = 4096, 256
 _MEAN_LABELS = {"counts": "Fitted mean count", "binary": "Fitted share of cells with a count"}

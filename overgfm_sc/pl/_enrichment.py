@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from .._adapter.modalities import listing
 from .._errors import InputError
 from ..core.data.arguments import is_count
-from ._canvas import BLUE, GREY, PLAIN, finish, panel, shorten
+from ._shared.canvas import BLUE, GREY, PLAIN, finish, panel, shorten
 
 _LEVEL = 0.05
 #: Between groups, in bars.

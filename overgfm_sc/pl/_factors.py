@@ -10,8 +10,8 @@ from .._adapter.modalities import Data, cell_column
 from .._adapter.stored.programs import activities_of, asks_for_programs
 from .._adapter.stored.slots import StoredFit, fit_key
 from .._errors import InputError
-from ._canvas import PLAIN, finish, panel, shorten
-from ._choose import factor_numbers, program_numbers
+from ._shared.canvas import PLAIN, finish, panel, shorten
+from ._shared.choose import factor_numbers, program_numbers
 
 _MOST_GROUPS = 200
 #: In standard deviations. One rare cell type far out would otherwise bleach all the others.

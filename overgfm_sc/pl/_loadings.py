@@ -9,8 +9,8 @@ from .. import get
 from .._adapter.modalities import Data
 from .._adapter.stored.programs import asks_for_programs, require_programs
 from .._adapter.stored.slots import StoredFit
-from ._canvas import BLUE, PLAIN, RED, finish, panels, shorten
-from ._choose import factor_numbers, is_single, program_numbers, require_features
+from ._shared.canvas import BLUE, PLAIN, RED, finish, panels, shorten
+from ._shared.choose import factor_numbers, is_single, program_numbers, require_features
 
 
 def loadings(

@@ -11,8 +11,8 @@ from .._adapter.modalities import Data, is_mudata, listing, modalities_of
 from .._adapter.stored.programs import SUFFIX, activities_of
 from .._adapter.stored.slots import fit_key
 from .._errors import InputError
-from ._canvas import GREY, PLAIN, RED, finish, panels, shorten
-from ._choose import is_single, program_numbers
+from ._shared.canvas import GREY, PLAIN, RED, finish, panels, shorten
+from ._shared.choose import is_single, program_numbers
 
 #: The colours end at this quantile, so that a few far cells do not bleach the rest; but at no less than
 #: so many standard deviations, or a program that the cells lack would look active.

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from .. import get
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
-from ._canvas import GREY, RED, count_along_x, finish, panel
-from ._choose import require_features
+from ._shared.canvas import GREY, RED, count_along_x, finish, panel
+from ._shared.choose import require_features
 
 
 def spectrum(

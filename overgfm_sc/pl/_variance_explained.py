@@ -7,7 +7,7 @@ from .._adapter.modalities import Data, listing
 from .._adapter.slot_values import explained_key
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
-from ._canvas import PLAIN, count_along_x, finish, panel
+from ._shared.canvas import PLAIN, count_along_x, finish, panel
 
 
 def variance_explained(

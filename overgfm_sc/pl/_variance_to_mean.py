@@ -13,7 +13,7 @@ from .._adapter.inputs.reading import read_input
 from .._adapter.modalities import Data, Modality, listing, modalities_of
 from .._errors import InputError
 from ..core.execution.threads import thread_pool
-from ._canvas import BLUE, GREY, RED, finish, panel
+from ._shared.canvas import BLUE, GREY, RED, finish, panel
 
 _GROUPS = 10
 

@@ -67,7 +67,7 @@ def test_a_mixed_fit_is_stored_read_and_projected_onto(rna, prot, tmp_path, asse
     assert og.get.denoised(reference).shape == (150, 68)
     assert og.get.denoised(reference, ["gene0"], modality="prot").mean().item() > 20
     assert og.get.denoised(reference, ["gene0"], modality="rna").mean().item() < 20
-    assert len(og.pl.variance_explained(reference, show=False).lines) == 8
+    assert len(og.pl.variance_explained(reference, show=False).lines) == 9
     assert_same(og.tl.project(joined(prot, rna), reference, copy=True), reference, 0.02)
     alone = og.tl.project(rna, reference, copy=True).obsm["X_overgfm"]
     assert np.corrcoef(alone[:, 0], reference.obsm["X_overgfm"][:, 0])[0, 1] > 0.7

@@ -19,7 +19,7 @@ def test_slots(mdata):
     assert mdata.obsm["X_overgfm"].shape == (150, 3)
     assert uns["params"]["views"] == {
         "rna": ["lognorm", "counts", "binary", "norm"],
-        "atac": ["binary", "lognorm", "counts"],
+        "atac": ["binary", "lognorm", "counts", "norm"],
     }
     for name, views in uns["params"]["views"].items():
         assert set(mdata[name].varm) == {f"overgfm_{view}" for view in views}

@@ -143,7 +143,7 @@ def test_mudata(mdata):
     assert fit("a.zarr -o out.h5mu --views rna=counts --min-cells atac=28 --n-top-genes 10") == 0
     result = mudata.read_h5mu("out.h5mu")
     assert set(result["rna"].varm) >= {"rna_only_lognorm", "overgfm_counts"}
-    assert set(result["atac"].varm) == {"overgfm_binary", "overgfm_lognorm", "overgfm_counts"}
+    assert set(result["atac"].varm) == {"overgfm_binary", "overgfm_lognorm", "overgfm_counts", "overgfm_norm"}
     assert_array_equal(result["rna"].var["overgfm_counts_dispersion"].notna(), np.arange(40) < 10)
     common = mdata["atac"].X.getnnz(axis=0) >= 28
     assert 0 < common.sum() < 20

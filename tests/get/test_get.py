@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from anndata import AnnData
 
 import overgfm_sc as og
@@ -36,7 +37,7 @@ def test_model_is_that_of_og_fit(adata, assert_same):
 
 def test_model_names_the_modalities(mdata):
     og.tl.overgfm(mdata, 2)
-    assert og.get.model(mdata).features["modality"].value_counts().to_dict() == {"rna": 240, "atac": 120}
+    assert og.get.model(mdata).features["modality"].value_counts().to_dict() == {"rna": 240, "atac": 160}
 
 
 @pytest.mark.parametrize("view", [None, "binary"])
@@ -55,7 +56,8 @@ def test_features_without_loadings_are_never_top(adata):
     assert set(og.get.gene_sets(adata)["factor 1"]) == set(adata.var_names[:10]) - {"gene3"}
 
 
-def test_denoised_is_the_models_expectation(fitted):
+def test_denoised_is_the_models_expectation(adata):
+    fitted = og.tl.overgfm(adata, 3, views=["lognorm", "counts", "binary"], copy=True)
     nodes, weights = np.polynomial.hermite_e.hermegauss(30)
     for view, mean in {
         "lognorm": lambda y: y,
@@ -143,6 +145,8 @@ def test_uncertainty_reads_the_layer_that_was_fitted(fitted, assert_same):
 
 
 def test_nothing_changes_or_aliases_the_object(adjusted, fingerprint):
+    sc.pp.neighbors(adjusted, use_rep="X_overgfm")
+    og.tl.louvain(adjusted, "auto")
     before = fingerprint(adjusted)
     for name in og.get.__all__:
         getattr(og.get, name)(adjusted)

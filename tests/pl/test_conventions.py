@@ -35,7 +35,14 @@ def batches(data, **options):
     return og.pl.batches(og.tl.overgfm(data, 2, batch_key="lane", copy=True), **options)
 
 
+def cluster_tree(data, **options):
+    data = data.copy()
+    sc.pp.neighbors(data, use_rep="X_overgfm")
+    return og.pl.cluster_tree(og.tl.louvain(data, "auto", copy=True), **options)
+
+
 ALL = OF_A_FIT | {
+    "cluster_tree": cluster_tree,
     "batches": batches,
     "programs": programs,
     "variance_to_mean": og.pl.variance_to_mean,

@@ -101,7 +101,7 @@ def test_variance_to_mean_refuses_normalised_values(raw):
 def test_variance_explained(mdata, drawn):
     stored = mdata.uns["joint"]["variance_explained"]
     ax = og.pl.variance_explained(mdata, key="joint", show=False)
-    pairs = [(r"_$\atac$", view) for view in ("binary", "lognorm", "counts")]
+    pairs = [(r"_$\atac$", view) for view in ("binary", "lognorm", "counts", "norm")]
     pairs += [("rna", "lognorm"), ("rna", "counts")]
     for line, label, (modality, view) in zip(ax.lines, drawn(ax.get_legend().texts), pairs, strict=True):
         assert_allclose(line.get_xydata(), np.c_[1:5, 100 * stored[modality][view]])

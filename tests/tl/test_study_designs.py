@@ -85,8 +85,8 @@ def test_donors_pooled_in_libraries():
 
 @pytest.mark.parametrize("key", [["study", "sample"], ["sample", "study"]])
 def test_a_study_gets_the_mean_effect_over_its_cells(nested, key):
-    alone = og.get.coefficients(og.tl.overgfm(nested, 8, batch_key="study", copy=True))
-    found = og.get.coefficients(og.tl.overgfm(nested, 8, batch_key=key, copy=True))
+    alone = og.get.coefficients(og.tl.overgfm(nested, 8, batch_key="study", copy=True), shrink=False)
+    found = og.get.coefficients(og.tl.overgfm(nested, 8, batch_key=key, copy=True), shrink=False)
     np.testing.assert_allclose(mean_departure(found, nested, "0"), 0, atol=1e-5)
     contrast, expected = (own["study[1]"] - own["study[0]"] for own in (found, alone))
     assert np.linalg.norm(contrast - expected) < 0.25 * np.linalg.norm(expected)
@@ -112,7 +112,9 @@ def test_nested_columns_in_the_command_and_from_its_file(nested, tmp_path):
     assert main(["fit", str(source), "-o", str(tmp_path / "out.h5ad"), *options]) == 0
     fitted = ad.read_h5ad(tmp_path / "out.h5ad")
     assert mixed(fitted, "study") > 0.8
-    np.testing.assert_allclose(mean_departure(og.get.coefficients(fitted), fitted, "1"), 0, atol=1e-5)
+    np.testing.assert_allclose(
+        mean_departure(og.get.coefficients(fitted, shrink=False), fitted, "1"), 0, atol=1e-5
+    )
     assert len(og.get.batches(fitted)) == 14
 
 

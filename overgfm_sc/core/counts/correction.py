@@ -10,7 +10,7 @@ counts themselves would follow a few cells, above all in data without UMIs.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -26,14 +26,16 @@ from ..linear.axes import AXES_ROWS, Metric
 from ..linear.baseline import BLOCK_FEATURES
 from ..numerics.jit import kernel
 from ..numerics.shrinkage import shrink
-from ..numerics.sparse_rows import Rows, from_rows
+from ..numerics.sparse_rows import Rows, from_rows, with_values
 
 #: Fewer states than the alignment has, since each must give a mean for every feature in every batch.
 CORRECTION_STATES = 20
-#: A cell is shared among its nearest states, so that a continuum gets no steps.
-STATES_PER_CELL = 3
+#: A cell is shared among states, so that a continuum gets no steps, down to this part of its largest share.
+LEAST_SHARE = 0.1
 #: The square root of a Poisson count plus this is nearly normal.
 ANSCOMBE = 3 / 8
+
+Rowed = TypeVar("Rowed", np.ndarray, sparse.csr_array)
 
 
 def joint_levels(columns: Sequence[np.ndarray]) -> np.ndarray:
@@ -44,7 +46,7 @@ def joint_levels(columns: Sequence[np.ndarray]) -> np.ndarray:
     return codes
 
 
-def _sum_by(codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _sum_by(codes: np.ndarray, rows: Rowed) -> Rowed:
     return sparse.csr_array((np.ones(len(codes), np.float32), (codes, np.arange(len(codes))))) @ rows
 
 
@@ -54,7 +56,7 @@ def state_shares(embedding: np.ndarray, is_cell: np.ndarray) -> sparse.csr_array
     states = states_of(embedding[is_cell], Metric(identity, 1, identity, 0), CORRECTION_STATES)
     for top in range(0, len(embedding), AXES_ROWS):
         shares = states.shares(embedding[top : top + AXES_ROWS], ()).astype(np.float32)
-        np.put_along_axis(shares, np.argsort(shares, axis=1)[:, :-STATES_PER_CELL], 0, axis=1)
+        shares[shares < LEAST_SHARE * shares.max(axis=1, keepdims=True)] = 0
         parts.append(sparse.csr_array(shares / shares.sum(axis=1, keepdims=True)))
     return sparse.vstack(parts, format="csr")
 
@@ -87,11 +89,11 @@ class _Means(NamedTuple):
     states: np.ndarray
 
 
-def _moments(chunk: Chunk) -> tuple[sparse.csr_array, np.ndarray]:
-    """Weighted sums of the logs in each population, and of their squares over all."""
+def _moments(chunk: Chunk, states: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """Weighted sums of the logs in each population, and of their squares in each state."""
     (table,) = chunk.tables()
-    (squares, *_), by_population = table.sums
-    return by_population, squares
+    members, logs = table.weighted(table.design).T.tocsr(), table.values
+    return members @ logs, (_sum_by(states, members) @ with_values(logs, logs.data**2)).toarray()
 
 
 def _shrunken_ratios(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -107,36 +109,47 @@ def _shrunken_means(
     """Populations x features, from the moments of cells with these weights."""
     members, levels, states = populations
     sizes = (weights @ members + np.float32(1e-12))[:, None]
-    # A population's mean is steadier, and takes less than a degree of freedom, as its cells are shared.
-    overlap = (weights @ members.power(2))[:, None] / sizes
-    within = squares - np.einsum("pj,pj->j", observed, observed / sizes, dtype=float)
-    within = np.maximum(within, 1e-6 * squares) / max(1 - overlap.sum() / len(weights), 0.5)
-    # A sum's variance over its mean, as in a quasi-Poisson model.
-    dispersions = within.astype(np.float32) / (observed.sum(axis=0) + 1e-30)
-
     in_state, state_sizes = _sum_by(states, observed), _sum_by(states, sizes)
-    own, pairs = (in_state / state_sizes)[states], [joint_levels([level, states]) for level in levels]
-    # First what each level does in all states, and then how it departs from that in each.
-    for level, pair in zip([*levels, *pairs], [*pairs, *pairs], strict=True):
+    pooled, pairs = in_state / state_sizes, [joint_levels([level, states]) for level in levels]
+    # A cell's variance over its mean, if the batches are drawn at random within a state.
+    dispersions = np.maximum(squares.astype(np.float32) / (in_state + 1e-30) - pooled, 1e-4 * pooled)[states]
+    own = pooled[states]
+
+    def scale_by(level: np.ndarray, pair: np.ndarray, whole: np.ndarray, masses: np.ndarray) -> None:
+        """`whole` is the size of what a level is a part of, and `masses` are the sums of squared weights."""
         # A level that has a state to itself sets that state's mean, so it shows no effect there.
         others = np.maximum(1 - _sum_by(pair, sizes)[pair] / state_sizes[states], 1e-4)
-        expected = _sum_by(level, sizes * own)
-        scale = expected / (_sum_by(level, sizes * others * overlap * own) * dispersions + 1e-30)
-        own *= _shrunken_ratios(_sum_by(level, observed) * scale, expected * scale)[level]
-        own *= (in_state / (_sum_by(states, sizes * own) + 1e-30))[states]
+        overall = np.maximum(1 - _sum_by(level, sizes)[level] / whole, 1e-4)
+        expected = _sum_by(level, sizes * others / overall * own)
+        found = np.maximum(expected + _sum_by(level, observed - sizes * own), 0)
+        scale = expected / (_sum_by(level, masses[:, None] * others * dispersions * own) + 1e-30)
+        own[:] *= _shrunken_ratios(found * scale, expected * scale)[level]
+        own[:] *= (in_state / (_sum_by(states, sizes * own) + 1e-30))[states]
+
+    # First what each level does in all states, and then how it departs from that in each.
+    for level, pair in zip(levels, pairs, strict=True):
+        scale_by(level, pair, sizes.sum(), weights**2 @ members)
+    for pair in pairs:
+        scale_by(pair, pair, state_sizes[states], weights**2 @ members.power(2))
     return own
 
 
 def _means(source: Source, logs: View, populations: Populations, features: np.ndarray, pool: Pool) -> _Means:
     """All the features inform the prior. They are taken in blocks, since thousands of batches are large."""
     members, _, states = populations
-    sums, squares = over_cells(_moments, [source], [logs], Design([], members), pool, share=0.5)
-    sums, weights, n_blocks = sums.tocsc(), np.asarray(logs.cell_weight), -(-len(squares) // BLOCK_FEATURES)
+    sums, squares = over_cells(
+        partial(_moments, states=states), [source], [logs], Design([], members), pool, share=0.5
+    )
+    sums, weights, n_blocks = (
+        sums.tocsc(),
+        np.asarray(logs.cell_weight),
+        -(-source.n_features // BLOCK_FEATURES),
+    )
     own = np.empty((len(states), len(features)), np.float32)
 
     def fill(k: int) -> None:
         block, wanted = slice(k, None, n_blocks), features % n_blocks == k
-        found = _shrunken_means(sums[:, block].toarray(), squares[block], weights, populations)
+        found = _shrunken_means(sums[:, block].toarray(), squares[:, block], weights, populations)
         own[:, wanted] = found[:, features[wanted] // n_blocks]
 
     list(pool.in_order(partial(fill, k) for k in np.unique(features % n_blocks)))

@@ -24,7 +24,8 @@ def _weights(effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
     likelihoods = softmax(_log_likelihoods(effects[some], variances[some]), axis=0).astype(float)
     weights = np.where(np.arange(len(VARIANCES)) == 0, 1, 1 / likelihoods.shape[1])
     for _ in range(ROUNDS):
-        weights = weights * (likelihoods @ (1 / (weights @ likelihoods))) + 1e-9
+        weights = weights * (likelihoods @ (1 / (weights @ likelihoods)))
+        weights += 1 / len(VARIANCES)  # one more effect, of any spread, so that none is ever ruled out
         weights /= weights.sum()
     return weights.astype(np.float32)
 

@@ -121,15 +121,24 @@ def tree_of_splits(
     forest, splits, is_settled = _Forest(clusters, graph), [], False
     # Pairs whose split is real wait behind all others. When one comes up again, nothing is left to merge.
     queue: list[tuple[bool, float, int, int]] = []
+    parts: dict[int, np.ndarray] = {}
 
     def offer(new: int) -> None:
         for other in (own for own in forest.edges[new] if own < new):
             heapq.heappush(queue, (False, -forest.linkage(other, new), other, new))
+        if forest.edges[new].keys() <= {new}:  # a whole part of the graph is set against the nearest other
+            centre, others = (
+                embedding[forest.cells[new]].mean(axis=0),
+                [k for k in parts if k in forest.cells],
+            )
+            if others:
+                nearest = np.square(np.array([parts[k] for k in others]) - centre).sum(axis=1).argmin()
+                heapq.heappush(queue, (False, 0, others[nearest], new))
+            parts[new] = centre
 
     for leaf in forest.cells:
         offer(leaf)
     while len(forest.cells) > 1:
-        # Last come the parts of the graph that no edge joins.
         if not queue:
             left, right = heapq.nsmallest(2, forest.cells)
             queue.append((True, 0, left, right))

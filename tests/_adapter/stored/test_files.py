@@ -88,7 +88,9 @@ def test_a_fit_survives_subsetting(adjusted, tmp_path, assert_same):
     cells, genes = adjusted.obs_names[::-3], adjusted.var_names[:9:-1]
     back = anndata.read_h5ad(write(adjusted[cells, genes].copy(), tmp_path, "h5ad"))
     assert_same(og.get.denoised(back), og.get.denoised(adjusted, genes, cells))
-    assert_same(og.get.coefficients(back), og.get.coefficients(adjusted).loc[genes])
+    assert_same(
+        og.get.coefficients(back, shrink=False), og.get.coefficients(adjusted, shrink=False).loc[genes]
+    )
     with pytest.warns(og.OverGFMWarning, match="lacks 10"):
         assert_same(project(adjusted[:, genes], back), project(adjusted[:, genes], adjusted), 1e-2)
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._errors import InputError
+from ..._errors import InputError
 
 BLUE, RED, GREY = "#3b75af", "#c8453c", "#b8b8b8"
 #: For text that comes from the user's data, where "$" must not start a formula.

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._adapter.modalities import listing
-from .._adapter.stored.slots import StoredView
-from .._errors import InputError
-from ..core.data.arguments import is_count
+from ..._adapter.modalities import listing
+from ..._adapter.stored.slots import StoredView
+from ..._errors import InputError
+from ...core.data.arguments import is_count
 
 
 def factor_numbers(chosen: Any, n_comps: int, default: int) -> list[int]:
