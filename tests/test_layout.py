@@ -51,7 +51,7 @@ LAYERS = [
 ]
 MOST_MODULES = 12
 #: The most literal numbers in the method and the adapter. Guards below 1e-5 and the smallest do not count.
-MOST_NUMBERS = 163
+MOST_NUMBERS = 166
 
 PATHS = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

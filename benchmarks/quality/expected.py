@@ -44,7 +44,7 @@ def overshoot(expected: np.ndarray, adata: ad.AnnData) -> float:
 
 
 def scvi_reads(*, publish: bool) -> None:
-    """Stored apart, since it takes an hour."""
+    """Stored apart, since it takes half an hour."""
     import scvi
 
     scvi.settings.seed, scvi.settings.num_threads, found = 0, 1, {}
@@ -52,7 +52,8 @@ def scvi_reads(*, publish: bool) -> None:
         shown, score = hide_reads(panel.load(name))
         scvi.model.SCVI.setup_anndata(shown)
         model = scvi.model.SCVI(shown, n_latent=methods.N_COMPS, n_layers=2, gene_likelihood="nb")
-        model.train(early_stopping=True, early_stopping_patience=15, enable_progress_bar=False)
+        plan = {"lr": 3e-3, "n_epochs_kl_warmup": 100}  # a quarter of its usual epochs, at thrice the rate
+        model.train(100, early_stopping=True, plan_kwargs=plan, enable_progress_bar=False)
         found[name] = 100 * score(model.get_normalized_expression(n_samples=10, return_numpy=True))
         path = folder_for(publish) / "quality" / "scvi_reads.csv"
         path.parent.mkdir(parents=True, exist_ok=True)

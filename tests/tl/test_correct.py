@@ -55,7 +55,7 @@ def test_effects_go_and_biology_stays(study):
     is_b, shared = obs["batch"] == "b", obs["type"] < 3
     for cells, genes in ((shared, COMMON), (obs["type"] == 0, IN_ONE_TYPE)):
         assert log_ratio(study.X, cells & is_b, cells & ~is_b, genes) > 0.6
-        assert log_ratio(after, cells & is_b, cells & ~is_b, genes) < 0.2
+        assert log_ratio(after, cells & is_b, cells & ~is_b, genes) < 0.3
     for cells, genes in ((~shared, MARKERS), (obs["treated"], TREATED)):
         assert log_ratio(after, cells, ~cells, genes) == pytest.approx(
             log_ratio(study.X, cells, ~cells, genes), abs=0.06

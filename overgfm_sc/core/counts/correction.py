@@ -177,11 +177,12 @@ def _redraw(
                 wanted[j] += share * of_state[j]
         # Added reads are a Poisson process along the features. An empty cell gets none.
         wait = np.random.exponential() if counts.indptr[i] < counts.indptr[i + 1] else np.inf
-        first_read = np.log1p(1 / sizes[i])
+        # The first read raises a log by less than its slope at zero says.
+        size, extra = sizes[i], 1 / np.log1p(1 / sizes[i]) - sizes[i]
         for j in range(n_features):
             count, gap = row[j], wanted[j] - own[j]
-            if gap > 0:  # as many reads as raise this cell's log by the gap
-                wait -= np.expm1(gap) / (np.log1p(1 / (sizes[i] + count)) if count > 0 else first_read)
+            if gap > 0:  # as many reads as raise the population's mean log by the gap
+                wait -= np.expm1(gap) * (size * np.exp(own[j]) + extra)
                 if wait < 0:
                     count, wait = count + 1 + np.random.poisson(-wait), np.random.exponential()
             elif gap < 0 < count:
