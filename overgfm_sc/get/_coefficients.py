@@ -9,18 +9,23 @@ from .._adapter.modalities import Data
 from .._adapter.stored.effects import contrasts_of, terms_of, whole_effects
 from .._adapter.stored.slots import StoredFit, StoredView
 from .._errors import InputError
-from ..core.counts.effects import centred_variances, log_fold_changes
+from ..core.counts.effects import centred_variances, log_fold_changes, without_terms
 from ..core.numerics import shrinkage
 
 #: Where the cap of "norm" leaves less of a feature's counts, it also hides part of an effect.
 LEAST_BELOW_CAP = 0.95
+#: A term with a larger error variance has no cells in the modality.
+UNKNOWN = 100
 
 
 def _estimates(
     fit: StoredFit, view: StoredView, error_variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The effects, and their sampling variances."""
-    effects, contrasts = whole_effects(fit.record, view), contrasts_of(fit.record)
+    effects = whole_effects(fit.record, view)
+    contrasts = without_terms(contrasts_of(fit.record), error_variances > UNKNOWN)
+    for own in (own for own in contrasts if own.is_batch):
+        effects[:, own.terms] -= effects[:, own.terms] @ own.shares[:, None]
     per_cell = view.dispersions + fit.spreads(view) ** 2
     if view.name == "counts":
         per_cell += np.exp(-view.intercepts - view.dispersions / 2)
@@ -84,7 +89,7 @@ def coefficients(
 
     Returns
     -------
-    Features x terms, named ``column`` or ``column[level]``.
+    Features x terms, named ``column`` or ``column[level]``. NaN for a level that lacks the modality.
     """
     fit = StoredFit(data, key, gene_symbols)
     columns, error_variances = fit.record.columns, fit.record.error_variances
@@ -102,7 +107,11 @@ def coefficients(
             )
         values = whole_effects(fit.record, stored)
     else:
-        effects, variances = _estimates(fit, stored, error_variances)
+        kin = [
+            own.name == stored.recipe.name and stored.recipe.kind in ("", own.kind)
+            for own in fit.record.recipes
+        ]
+        effects, variances = _estimates(fit, stored, error_variances := error_variances[kin.index(True)])
         errors = np.sqrt(variances)
         # The prior is for a log scale. Other values are measured by their own spread.
         is_log = stored.name in ("counts", "binary")
@@ -110,6 +119,6 @@ def coefficients(
         for k in range(effects.shape[1]) if shrink else ():
             shrunk = shrinkage.shrink(effects[:, k] / unit, variances[:, k] / unit**2)
             effects[:, k], errors[:, k] = np.multiply(shrunk, unit)
-        values = errors if standard_errors else effects
+        values = np.where(error_variances > UNKNOWN, np.nan, errors if standard_errors else effects)
     values /= np.repeat([column.scale for column in columns], [len(column.terms) for column in columns])
     return pd.DataFrame(values, index=stored.features, columns=terms_of(fit.record))

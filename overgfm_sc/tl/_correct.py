@@ -68,7 +68,11 @@ def _wanted(
             raise InputError("`features` names none of the fit's features. Pass some, or None for all.")
         found: list[tuple[Recipe, np.ndarray | None]] = [pair for pair in wanted if len(pair[1])]
     else:
-        found = [(own, None) for own in (fit.record.recipes if modality is None else [fit.recipe(modality)])]
+        left = [own for own in fit.record.recipes if fit.modality(own).adata.n_obs and fit.mask(own).any()]
+        found = [
+            (own, None)
+            for own in (left or fit.record.recipes if modality is None else [fit.recipe(modality)])
+        ]
     if not (found := [pair for pair in found if needs_counts(pair[0].views)]):
         raise InputError(
             "These values were fitted as 'continuous', and only counts can be corrected. Fit the counts."

@@ -11,7 +11,7 @@ from .._adapter.inputs.graph import compositions, graph_embedding, neighbour_gra
 from .._adapter.modalities import Data, MaybeData, cell_column
 from .._adapter.progress import progress
 from .._adapter.stored.slots import require_storable
-from .._adapter.stored.tree import Tree
+from .._adapter.stored.tree import FINE_SUFFIX, Tree
 from .._adapter.stored.write import all_or_nothing, require_writable
 from .._errors import InputError
 from ..core.execution.threads import thread_pool
@@ -82,8 +82,8 @@ def merge_clusters(
     Returns
     -------
     None, or with `copy` the copy. Sets ``obs[key_added]``, categories ``"0"``, ``"1"``, ... from the largest
-    cluster down, and ``uns[key_added]["tree"]``, which :func:`overgfm_sc.pl.cluster_tree` draws and
-    :func:`overgfm_sc.get.clusters` cuts.
+    cluster down; a copy of the fine clusters, whose name ends in ``"_fine"``; and ``uns[key_added]["tree"]``,
+    which :func:`overgfm_sc.pl.cluster_tree` draws and :func:`overgfm_sc.get.clusters` cuts.
     """
     require_writable(data, copy=copy)
     key = f"{groupby}_merged" if key_added is None else key_added
@@ -99,11 +99,13 @@ def merge_clusters(
         graph_embedding(data, neighbors_key, use_rep),
     )
     started, fine = logging.info("merging clusters"), pd.Categorical(values.astype(str))
-    tree = grow_tree(data, groupby, fine, graph, name, embedding)
+    tree = grow_tree(data, key + FINE_SUFFIX, fine, graph, name, embedding)
     clusters = tree.clusters(fine.codes)
 
     data = data.copy() if copy else data
-    write_clusters(data, key, {key: clusters}, {"params": {"use_rep": name}, "tree": tree._asdict()})
+    write_clusters(
+        data, key, {key: clusters, tree.groupby: fine}, {"params": {"use_rep": name}, "tree": tree._asdict()}
+    )
     logging.info(
         f"    finished with {len(clusters.categories)} clusters",
         time=started,

@@ -139,6 +139,23 @@ def test_the_largest_effects_are_not_those_of_rare_genes():
     top = (table["batch[STIM]"] - table["batch[CTRL]"]).nlargest(100).index
     assert (adata[:, top].X.sum(axis=0) < 10).sum() <= 5
     assert {"ISG15", "IFIT1", "CXCL10"} <= set(top)
+    means = adata[:, ["MX1", "ISG15", "IFIT3"]].to_df().div(adata.X.sum(axis=1).A1, axis=0)
+    means = np.log(means.groupby(adata.obs["batch"], observed=True).mean())
+    found = (table["batch[STIM]"] - table["batch[CTRL]"])[means.columns]
+    np.testing.assert_allclose(found, means.loc["STIM"] - means.loc["CTRL"], rtol=0.3)
+
+
+def test_a_lone_level_and_one_that_lacks_the_modality(mudata, modalities):
+    obs = modalities["rna"].obs
+    obs["sample"] = np.where(obs["batch"] == "a", "lone", np.where(np.arange(150) < 75, "b1", "b2"))
+    mdata = mudata.MuData(
+        {"rna": modalities["rna"], "atac": modalities["atac"][obs["sample"] != "b2"].copy()}
+    )
+    og.tl.overgfm(mdata, 3, batch_key=["rna:batch", "rna:sample"])
+    assert np.isfinite(og.get.coefficients(mdata, standard_errors=True)).all(axis=None)
+    assert not og.get.coefficients(mdata, shrink=False)["rna:sample[lone]"].round(9).any()
+    table = og.get.coefficients(mdata, modality="atac", view="counts")
+    assert list(table.columns[table.isna().any()]) == ["rna:sample[b2]"]
 
 
 @pytest.mark.parametrize("path", sorted(DATA.glob("format_v*.h5ad")), ids=lambda path: path.name)

@@ -84,6 +84,7 @@ def test_another_tools_clusters_are_merged(blobs):
     merged = og.tl.merge_clusters(blobs, "leiden", copy=True)
     assert adjusted_rand_score(merged.obs["leiden_merged"], blobs.obs["type"]) > 0.99
     assert "leiden_merged" not in blobs.obs
+    merged.obs["leiden"] = "0"  # as after a coarser run
     assert og.get.clusters(merged, 5, key="leiden_merged").nunique() == 5
 
 

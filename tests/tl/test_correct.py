@@ -126,6 +126,11 @@ def test_modalities_with_their_own_cells_in_their_own_order(study, mudata):
     assert mdata["first"].layers[LAYER].shape == (1800, 200)
 
 
+@pytest.mark.parametrize("n_cells", [1, 9, 30])
+def test_a_subset_of_few_cells(study, n_cells):
+    assert corrected(study[:n_cells]).sum() == pytest.approx(study.X[:n_cells].sum(), rel=0.1)
+
+
 def test_a_gene_that_one_batch_did_not_measure_is_left_alone(study):
     study.X = sparse.csr_matrix(
         study.X.toarray() * ~np.outer(study.obs["batch"] == "b", np.arange(400) >= 380)

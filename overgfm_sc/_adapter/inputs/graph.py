@@ -10,7 +10,7 @@ from ..._errors import InputError
 from ...core.data.containers import as_matrix, read_rows
 from ...core.execution.threads import Pool
 from ...core.results.composition import Composition
-from ..modalities import Data, listing
+from ..modalities import Data
 from ..stored.slots import SHARE_SUFFIX, StoredFit
 from .layers import ROUNDING, Search
 from .query import own_counts
@@ -46,7 +46,7 @@ def graph_embedding(data: Data, neighbors_key: str | None, use_rep: str | None) 
     if (name := next((own for own in names if isinstance(own, str) and own in data.obsm), None)) is None:
         raise InputError(
             f"Splits are tested in an embedding, and obsm has no {names[0]!r}. Build the graph with "
-            f"sc.pp.neighbors(data, use_rep=...), from one of {listing(data.obsm)}."
+            "sc.pp.neighbors from one, such as the 'X_overgfm' that og.tl.overgfm writes."
         )
     embedding = np.asarray(data.obsm[name])[:, : None if use_rep else int(params.get("n_pcs") or 0) or None]
     if not np.isfinite(embedding).all():

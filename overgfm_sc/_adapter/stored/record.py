@@ -80,7 +80,7 @@ class Record:
     alignment: Alignment | None
     #: A direction of `obsm` with less variance is noise. From version 2 on, for the default embedding.
     least_signal: float | None = None
-    #: For each term: the variance of its effect on values of variance 1. Earlier releases do not say.
+    #: Modalities x terms: the variance of an effect on values of variance 1. Earlier releases do not say.
     error_variances: np.ndarray | None = None
 
     def to_uns(self) -> dict[str, object]:

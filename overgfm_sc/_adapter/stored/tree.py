@@ -10,7 +10,7 @@ from ..._errors import InputError
 from ...core.results.splits import Split, cut
 from ..modalities import Data, column
 
-#: Of the obs column of the fine clusters that "auto" starts from.
+#: Of the obs column of the fine clusters that a tree starts from. No other tool writes to it.
 FINE_SUFFIX = "_fine"
 
 

@@ -52,6 +52,8 @@ def _sum_by(codes: np.ndarray, rows: Rowed) -> Rowed:
 
 def state_shares(embedding: np.ndarray, is_cell: np.ndarray) -> sparse.csr_array:
     """Cells x states. The states are learnt from the cells under the mask."""
+    if is_cell.sum() <= 2 * embedding.shape[1]:  # too few to turn into states
+        return sparse.csr_array(np.ones((len(embedding), 1), np.float32))
     identity, parts = np.eye(embedding.shape[1]), []
     states = states_of(embedding[is_cell], Metric(identity, 1, identity, 0), CORRECTION_STATES)
     for top in range(0, len(embedding), AXES_ROWS):

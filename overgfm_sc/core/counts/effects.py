@@ -21,6 +21,15 @@ class Contrast(NamedTuple):
         return len(self.terms) == len(self.shares)
 
 
+def without_terms(contrasts: Sequence[Contrast], is_unknown: np.ndarray) -> list[Contrast]:
+    """Levels whose cells all lack a modality have no share in its means."""
+    found = []
+    for own in contrasts:
+        shares = own.shares * np.append(np.ones(len(own.shares))[len(own.terms) :], ~is_unknown[own.terms])
+        found.append(own._replace(shares=shares / shares.sum()) if shares.any() else own)
+    return found
+
+
 def share_out(effects: np.ndarray, contrasts: Sequence[Contrast]) -> None:
     """Hand the mean effect of nested batches to the batch that they lie in. Coarse contrasts come first."""
     for terms, shares, within in reversed(contrasts):
@@ -49,12 +58,12 @@ def log_fold_changes(
     `variances` are the features' on the linear scale. At the mean m a cell's relative variance is 1 / m + d,
     and the overall mean gives d. Half a count keeps the log of an empty level finite.
     """
-    overall = intercepts + sum(
-        effects[:, c.terms] @ c.shares[1:] for c in contrasts if len(c.shares) > len(c.terms)
-    )
+    overall = intercepts.copy()
+    for terms, shares, _ in (own for own in contrasts if len(own.shares) and own.within is None):
+        overall += effects[:, terms] @ shares[len(shares) - len(terms) :]
     overall = np.maximum(overall, error_variances.min() / 2)[:, None]
     counting = np.minimum(variances[:, None] / overall, 1)
-    excess = variances[:, None] / overall**2 - counting / overall
+    excess = np.maximum(variances[:, None] / overall**2 - counting / overall, 1e-12)
     changes, per_cell, means = (
         effects / overall,
         np.tile(excess + counting / overall, effects.shape[1]),
@@ -67,7 +76,8 @@ def log_fold_changes(
         centre = overall if within is None else means[:, [within]]
         levels += centre - levels @ shares[:, None]
         means[:, terms] = levels[:, skipped:]
-        half_counts = np.min(error_variances[terms] * shares[skipped:]) / shares / 2
+        one_cell = np.min(error_variances[terms] * shares[skipped:], where=shares[skipped:] > 0, initial=1)
+        half_counts = one_cell / np.maximum(shares, 1e-9) / 2
         logs, inverse = np.log(levels := np.maximum(levels, 0) + half_counts), counting / levels
         if own.is_batch:
             changes[:, terms] = logs - logs @ shares[:, None]

@@ -88,8 +88,11 @@ class Design:
         )
 
     def error_variances(self) -> np.ndarray:
-        """Of each term's least-squares effect on values of variance 1. A batch's is 1 / its cells."""
-        variances = 1 / np.maximum(Design.of(self.variables).matrix.sum(axis=0, dtype=float), 1)
+        """Of each term's least-squares effect on values of variance 1. A batch's is 1 / its cells.
+
+        It is far above 1 for a term that these cells say nothing of.
+        """
+        variances = 1 / np.maximum(Design.of(self.variables).matrix.sum(axis=0, dtype=float), 1e-6)
         if not self.is_batch.all():
             gram = self._covariate_gram()[0]
             variances[~self.is_batch] = np.diag(np.linalg.inv(gram + 1e-6 * np.eye(len(gram))))

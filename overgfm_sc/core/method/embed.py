@@ -47,7 +47,7 @@ def embed(
     solution, alignment = integrate(fit.problem, sample, fit.solution, axes.metric, settings.seed)
     loadings = all_loadings(modalities, fit, axes.regressions, sample, settings.seed)
     diagnostics.setdefault("variance_over_edge", np.array([own.variance / own.edge for own in axes.spectra]))
-    errors = None if design is None else design.take(sample.selector).error_variances()
+    errors = _error_variances(sample)
     del sample, modalities, fit  # turning all cells' factors to their axes is the peak of memory
     found = embedding_of(solution, axes.metric, loadings, alignment, diagnostics, whiten=whiten)
     return replace(found, error_variances=errors)
@@ -56,6 +56,12 @@ def embed(
 def _sample(matrices: Sequence[CountMatrix], design: Design | None, seed: int, pool: Pool) -> Sample:
     whole = Problem.of([own.source for own in matrices], [own.scan for own in matrices], [], design)
     return learning_sample(whole, seed, pool)
+
+
+def _error_variances(sample: Sample) -> np.ndarray | None:
+    if (design := sample.of(sample.whole).design) is None:
+        return None
+    return np.array([design.take(source.present).error_variances() for source in sample.sources])
 
 
 def _number_of_factors(

@@ -28,7 +28,7 @@ class Embedding:
     alignment: Alignment | None
     #: A component with less variance is noise. None where nothing has tested them.
     least_signal: float | None
-    #: `Design.error_variances` of the cells that the effects were learnt from.
+    #: For each modality: `Design.error_variances` of the cells that the effects were learnt from.
     error_variances: np.ndarray | None = None
 
 
