@@ -4,15 +4,22 @@ import os
 import subprocess
 import sys
 import warnings
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from timeit import repeat
 
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from scipy import sparse
+from sklearn.metrics import adjusted_rand_score
+
+import overgfm_sc as og
 
 from .. import real, yardstick
+from ..ablation import changed
 from ..atlas import RARE, atlas
 from ..reporting import DATA, machine, parser_for, table, write
 from . import jobs
@@ -141,6 +148,22 @@ def cells(folder: Path) -> list[str]:
     ]
 
 
+def clusters(_: Path) -> list[str]:
+    rows, warm = [], og.tl.overgfm(atlas(300, 100), copy=True)
+    sc.pp.neighbors(warm, use_rep="X_overgfm", method="gauss")
+    og.tl.louvain(warm, "auto")
+    for name, adata in (("zheng", real.raw_counts("zheng")), ("atlas", atlas(100_000))):
+        fit = min(repeat(partial(og.tl.overgfm, adata), number=1, repeat=2))
+        sc.pp.neighbors(adata, use_rep="X_overgfm", transformer="sklearn")
+        auto, scores = min(repeat(partial(og.tl.louvain, adata, "auto"), number=1, repeat=2)), []
+        for names in ({}, {"SURE_STRENGTH": np.inf}):
+            with changed(names):
+                og.tl.louvain(adata, "auto")
+            scores.append(f"{adjusted_rand_score(adata.obs['label'], adata.obs['louvain']):.3f}")
+        rows.append([f"{name}, {adata.n_obs:,} cells", f"{fit:.2f}", f"{auto:.2f}", *scores])
+    return [table(["Data", "The fit, seconds", '"auto"', "Adjusted Rand index", "If no split is sure"], rows)]
+
+
 _STARTUP = """
 from time import perf_counter as now
 import scanpy
@@ -170,6 +193,7 @@ PARTS = {
     "cells": cells,
     "specialists": specialists,
     "batches": batches,
+    "clusters": clusters,
     "startup": startup,
     "sweep": lambda _: sweep(),
 }
