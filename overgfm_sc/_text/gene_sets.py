@@ -1,7 +1,9 @@
 """Gene sets and marker tables, from GMT files, delimited tables, data frames and mappings."""
 
+import json
 import re
 from collections.abc import Container, Iterable, Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,12 +12,13 @@ import pandas as pd
 
 from .._errors import InputError
 from .genes import split_genes
-from .lines import SEPARATORS, fold, read_lines, split, split_each
+from .lines import SEPARATORS, fold, is_comment, read_lines, split, split_each
 from .marker_tables import (
     NEEDS_HEADINGS,
     Pairs,
     by_columns,
     by_headings,
+    by_named_rows,
     has_headings,
     refuse_species,
     share_known,
@@ -24,6 +27,10 @@ from .marker_tables import (
 GeneSets: TypeAlias = "str | PathLike[str] | pd.DataFrame | Mapping[Any, Iterable[str]]"
 
 _DESCRIPTION = re.compile(r"(na|https?://\S+)?", re.IGNORECASE)
+#: What parts a name from its genes as people type them: "B cells: CD79A, MS4A1".
+_AFTER_NAME = re.compile(r"\s*[:=]\s*|\s[-\u2013\u2014]\s")
+#: Below a set's name, these head its genes; those in the group head something else.
+_SIGN = re.compile(r"pos(?:itive)?|expressed|markers|genes|(neg(?:ative)?|not expressed|references?)", re.I)
 # Titles and comments can stand above the header.
 _HEADER_WITHIN = 30
 
@@ -37,9 +44,9 @@ def read_gene_sets(
     """
 
     if isinstance(source, str | PathLike):
-        pairs = _from_file(Path(source), species, known)
+        pairs = _without_negatives(_from_file(Path(source), species, known))
     elif isinstance(source, pd.DataFrame):
-        pairs = _from_frame(source, species, known)
+        pairs = _without_negatives(_from_frame(source, species, known))
     elif isinstance(source, Mapping):
         refuse_species(species)
         pairs = list(source.items())
@@ -65,9 +72,13 @@ def read_gene_sets(
 def _from_frame(frame: pd.DataFrame, species: str | None, known: Container[str]) -> Pairs:
     header = [str(name) for name in frame.columns]
     rows = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+    is_plain = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
+    if not (has_headings(header) or is_plain):  # the sets' names, or the genes, may be the index
+        header = [str(frame.index.name or ""), *header]
+        rows = [[name, *row] for name, row in zip(frame.index, rows, strict=True)]
     if has_headings(header):
         return by_headings(header, rows, species)
-    if (pairs := by_columns(header, rows, known)) is None:
+    if (pairs := by_named_rows([header, *rows], known) or by_columns(header, rows, known)) is None:
         raise InputError(
             f"Cannot tell the sets from the genes in the columns {header}. {NEEDS_HEADINGS}, or give each "
             "set a column of the data's genes."
@@ -78,16 +89,27 @@ def _from_frame(frame: pd.DataFrame, species: str | None, known: Container[str])
 
 def _from_file(path: Path, species: str | None, known: Container[str]) -> Pairs:
     lines = read_lines(path)
+    with suppress(json.JSONDecodeError):
+        if isinstance(parsed := json.loads(" ".join(lines)), dict):
+            refuse_species(species)
+            return [
+                (name, own.get("positive", ()) if isinstance(own, dict) else own)
+                for name, own in parsed.items()
+            ]
     named_gmt = ".gmt" in [suffix.lower() for suffix in path.suffixes]
     for start, line in enumerate([] if named_gmt else lines[:_HEADER_WITHIN]):
         for separator in SEPARATORS:
             header = split([line], separator)[0]
             # Split at spaces, a title such as "Marker genes by pathway" would pass for a header.
             if has_headings(header) and (separator != " " or len(header) == 2 or re.search('["_]', line)):
-                body = [row for row in lines[start + 1 :] if not row.startswith("#")]
+                body = [row for row in lines[start + 1 :] if not is_comment(row)]
                 return by_headings(header, _checked(split(body, separator), header, path), species)
 
-    lines = [line for line in lines if not line.startswith("#")]
+    if not (lines := [line for line in lines if not is_comment(line)]):
+        raise InputError(f"{path} holds only comments. Add the sets, or remove the '#' before them.")
+    if not named_gmt and (typed := _typed(lines, known)):
+        refuse_species(species)
+        return typed
     separator = next((mark for mark in SEPARATORS if all(mark in line for line in lines)), "\t")
     if any("\t" in line.strip() for line in lines):
         separator = "\t"
@@ -96,8 +118,12 @@ def _from_file(path: Path, species: str | None, known: Container[str]) -> Pairs:
     # In a GMT file a quote is only a character, unless it encloses one field.
     rows = [_gmt_fields(line) for line in lines] if separator == "\t" else split_each(lines, separator)
     top = next((k for k, row in enumerate(rows) if sum(map(bool, row)) > 1), 0)  # below any title
-    pairs = None if named_gmt else by_columns(rows[top], [r for r in rows[top:] if r != rows[top]], known)
-    pairs = pairs or _by_rows(rows, known, is_gmt=named_gmt and separator != " ")
+    below = [row for row in rows[top:] if row != rows[top]]
+    pairs = _by_rows(rows, known, is_gmt=named_gmt and separator != " ")
+    if pairs is None and not named_gmt:
+        # Spaces may also be part of a name, so they cannot set a row's name apart.
+        pairs = None if separator == " " else by_named_rows([rows[top], *below], known)
+        pairs = pairs or by_columns(rows[top], below, known)
     if pairs is None:
         raise InputError(
             f"Cannot tell the sets from the genes in {path}, which begins {lines[0][:80]!r}. "
@@ -106,6 +132,46 @@ def _from_file(path: Path, species: str | None, known: Container[str]) -> Pairs:
         )
     refuse_species(species)
     return pairs
+
+
+def _without_negatives(pairs: Pairs) -> Pairs:
+    """Of the twins "B_pos" and "B_neg" the first is "B"."""
+    signs = [
+        re.fullmatch(r"(.+?)[ _.(-]+(?:(pos)(?:itive)?|neg(?:ative)?)\)?", str(name), re.I)
+        for name, _ in pairs
+    ]
+    if not all(signs) or len({bool(own[2]) for own in signs if own}) < 2:
+        return pairs
+    return [(own[1], genes) for own, (_, genes) in zip(signs, pairs, strict=True) if own and own[2]]
+
+
+def _typed(lines: list[str], known: Container[str]) -> Pairs | None:
+    """Lines of a name, a colon and genes. A list may go on below its name, as in YAML and Garnett's files."""
+
+    def starts_with_gene(text: str) -> bool:
+        return bool(share_known([re.split("[,;:=\t]", text)[0]], known))
+
+    pairs: list[tuple[str, str]] = []
+    name, is_wanted = None, True
+    for line in (line.strip('"').lstrip("-*• ") for line in lines):
+        marks = list(_AFTER_NAME.finditer(line)) or list(re.finditer("\t", line))[: name is not None]
+        # The name may hold such a mark too.
+        mark = next(
+            (own for own in marks if starts_with_gene(line[own.end() :])), marks[0] if marks else None
+        )
+        if line.startswith(">"):
+            name, line = line[1:].strip(), ""
+        elif mark is not None:
+            label, line = line[: mark.start()].strip("*\"' "), line[mark.end() :].rstrip(".")
+            is_sign = name is not None and _SIGN.fullmatch(label)
+            name, is_wanted = name if is_sign else label, not (is_sign and is_sign[1])
+        if name is not None and is_wanted:
+            pairs.append((name, line))
+    # In a table a colon is part of a name, and the rest of that name follows it.
+    is_table = len({name for name, _ in pairs}) < 2 < len(lines) or not any(
+        starts_with_gene(g) for _, g in pairs
+    )
+    return None if is_table else list(pairs)
 
 
 def _gmt_fields(line: str) -> list[str]:

@@ -1,14 +1,48 @@
 """Genes as people list them in one field."""
 
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 
 import pandas as pd
 
 from .lines import fold, without_version
 
+_STATE_FIRST = re.compile(r"^((un)?spliced|ambiguous)[-_.:](.+)")
+_UNSPLICED = re.compile(r"(.+)[-_.]([UI]|unspliced|nascent|intron(ic)?)")
+_SPLICING = re.compile(r"^(.+)[-_.]([UISA]|(un)?spliced|nascent|mature|(intr|ex)on(ic)?|ambiguous)$")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _WEIGHT = re.compile(rf"[,:] ?{_NUMBER.pattern}$")
+
+
+_BARCODE = re.compile(r"[ACGT]{12}|[ACGT]{8}[_-][ACGT]{8}")
+_FEATURE = re.compile(r"ENS[A-Z]*G\d{6}|FBgn\d{7}|WBGene\d{8}|AT[1-5]G\d{5}|chr[\dXY]+[:_-]\d+[_-]\d+")
+#: Nearly every list of an animal's genes has some of these families.
+_FAMILY = re.compile(
+    r"(RP[LS]-?\d+[A-Z]?|SLC\d+A\d+|COL\d+A\d|MT-[A-Z]{2,3}\d|ACTB|GAPDH|MALAT1)$", re.IGNORECASE
+)
+_FEWEST_OF_FAMILIES = 5
+
+
+def like_barcodes(names: Sequence[object]) -> bool:
+    some = names[:: len(names) // 200 + 1]
+    return 2 * sum(bool(_BARCODE.search(str(name))) for name in some) > len(some)
+
+
+def like_genes(names: Sequence[object]) -> bool:
+    """Or like peaks."""
+    some = [str(name) for name in names[:: len(names) // 20_000 + 1]]
+    are_ids = 2 * sum(bool(_FEATURE.match(name)) for name in some[:200]) > len(some[:200])
+    return are_ids or sum(bool(_FAMILY.match(name)) for name in some) >= _FEWEST_OF_FAMILIES
+
+
+def splicing_twins(names: Sequence[object]) -> list[str] | None:
+    """Each column's gene, if genes have one for each splicing state, as alevin-fry's "-U" and "-A" are."""
+    texts = [_STATE_FIRST.sub(r"\3-\1", str(name)) for name in names]
+    twice = {found[1] for name in texts if (found := _UNSPLICED.fullmatch(name))}
+    if 4 * len(twice) < len(texts):
+        return None
+    genes = [name if name in twice else _SPLICING.sub(r"\1", name) for name in texts]  # HLA-A is a gene
+    return genes if 4 * len(set(genes)) < 3 * len(texts) else None
 
 
 def gene_key(name: str) -> str:

@@ -23,6 +23,8 @@ _MARKS = {
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _VERSIONED = re.compile(r"^((?:\w+_)?ENS[A-Z]*\d{6,})\.\d+(?=_PAR_Y$|$)", re.IGNORECASE)
+#: A quoted field as RFC 4180 has it. A stray quote does not both open and close one.
+_QUOTED = re.compile(r'(?<![^,;\t\r\n])"(?:[^"]|"")*"(?![^,;\t\r\n])')
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 
 
@@ -36,10 +38,21 @@ def without_version(name: str) -> str:
     return _VERSIONED.sub(r"\1", name)
 
 
-def read_lines(path: str | PathLike[str]) -> list[str]:
-    """The lines of a plain or gzipped text file, without blank rows and a spreadsheet's ``sep=`` hint."""
+def is_comment(line: str) -> bool:
+    """A row may start with "#" too, as for the cluster "#1"."""
+    return line.startswith("#") and bool(re.match(r"#(#| |$)", line) or not re.search("[\t;,|:]", line))
+
+
+def read_lines(path: str | PathLike[str], *, join_quoted: bool = False) -> list[str]:
+    """The lines of a plain or gzipped text file, without blank rows and a spreadsheet's ``sep=`` hint.
+
+    `join_quoted` makes spaces of the line breaks within quoted fields.
+    """
     path = Path(path).expanduser()
     text = unicodedata.normalize("NFC", _INVISIBLE.sub("", _decode(_read_bytes(path), path)))
+    text = text.replace("\u2212", "-")  # a typeset minus
+    if join_quoted:
+        text = _QUOTED.sub(lambda field: re.sub(r"[\r\n]+", " ", field[0]), text)
     lines = [
         line.strip(" ")  # not tabs, which mark empty fields
         for line in re.split(r"[\r\n]+", text.replace("\xa0", " "))
@@ -83,7 +96,7 @@ def find_column(header: list[str], headings: Sequence[str]) -> int | None:
 
 
 def _squash(heading: str) -> str:
-    return re.sub(r"[\s_.#-]", "", fold(heading)).removesuffix("s")
+    return re.sub(r"[\s_.#()-]", "", fold(heading)).removesuffix("s")
 
 
 def _split_loosely(line: str, separator: str) -> list[str]:

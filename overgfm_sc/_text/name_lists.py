@@ -4,10 +4,10 @@ import re
 from itertools import pairwise
 from pathlib import Path
 
-from .lines import SEPARATORS, read_lines, split_each
+from .lines import SEPARATORS, is_comment, read_lines, split_each
 
 _HEADING = re.compile(
-    r"(gene|feature|cell|peak|ensembl|row)?[ _.]?(barcodes?|names?|ids?|symbols?|types?)"
+    r"#?(gene|feature|cell|peak|ensembl|row)?[ _.]?(barcodes?|names?|ids?|symbols?|types?)"
     r"|genes?|features?|cells?|peaks?|chr(om(osome)?)?|index|bc_wells|(row|col)names\(.*",
     re.IGNORECASE,
 )
@@ -42,12 +42,14 @@ class NameList:
     """A file's rows, of which the first may be a title or a header. Only the matrix's shape can tell."""
 
     def __init__(self, path: Path) -> None:
-        lines = read_lines(path)
-        lines = lines[next((k for k, line in enumerate(lines) if not line.startswith("#")), 0) :]
+        lines = read_lines(path, join_quoted=True)
+        lines = lines[next((k for k, line in enumerate(lines) if not is_comment(line)), 0) :]
         self.path, self.separator = path, _separator(lines)
         if self.separator == " ":
             lines = [_FEATURE_TYPE.sub(r'"\g<0>"', line) for line in lines]
         self.rows = split_each(lines, self.separator or "\t")
+        if [row[0] for row in self.rows[:2]] == ["NAME", "TYPE"]:  # the Single Cell Portal's second header
+            del self.rows[1]
 
     def _is_header(self, k: int) -> bool:
         """Whether row k says that it is one."""

@@ -46,13 +46,39 @@ FILES = {
     ),
     "roc.tsv": SEURAT.replace('"p_val"', '"pct.1"').replace(",", "\t"),
     "wide.tsv": WIDE.replace(",\n", "\n").replace(",", "\t"),
+    "rows.csv": "B,CD79A,MS4A1,CD19\nNK,GNLY,NKG7\n",
+    "rows.tsv": "B\tCD79A\tMS4A1\tCD19\nNK\tGNLY\tNKG7\t\n",
+    "rows, quoted.csv": 'B,"CD79A, MS4A1, CD19"\nNK,"GNLY, NKG7"\n',
+    "rows of pandas.csv": ",0,1,2\nB,CD79A,MS4A1,CD19\nNK,GNLY,NKG7,\n",
+    "rows of R.csv": '"","V1","V2","V3"\n"B","CD79A","MS4A1","CD19"\n"NK","GNLY","NKG7",""\n',
+    "rows of write.table.tsv": "V1\tV2\tV3\nB\tCD79A\tMS4A1\tCD19\nNK\tGNLY\tNKG7\t\n",
+    "rows with ranks.csv": "Population;Gene A;Gene B;Gene C\nB;CD79A;MS4A1;CD19\nNK;GNLY;NKG7;\n",
+    "pairs.csv": "B,CD79A\nB,MS4A1\nB,CD19\nNK,GNLY\nNK,NKG7\n",
+    "pairs, gene first.tsv": "CD79A\tB\nMS4A1\tB\nCD19\tB\nGNLY\tNK\nNKG7\tNK\n",
+    "typed.txt": "B: CD79A, MS4A1, CD19\nNK: GNLY, NKG7\n",
+    "typed with a title.txt": "My markers\n- B = CD79A MS4A1 CD19.\n- NK = GNLY; NKG7\n",
+    "typed below.txt": "B:\nCD79A\nMS4A1, CD19\n\nNK:\n- GNLY\n- NKG7\n",
+    "typed with dashes.txt": "B \u2013 CD79A, MS4A1, CD19\nNK \u2013 GNLY, NKG7\n",
+    "both signs.csv": 'cell type,positive,negative\nB,"CD79A,MS4A1,CD19",GNLY\nNK,"GNLY,NKG7",CD19\n',
+    "own words.csv": 'Lineage,High,Not expressed\nB,"CD79A,MS4A1,CD19",GNLY\nNK,"GNLY,NKG7",CD19\n',
+    "direction.csv": "term,gene,direction\nB,CD79A MS4A1 CD19,+\nB,GNLY,-\nNK,GNLY NKG7,up\nNK,MYC,Down\n",
+    "sctype.csv": "cellName,geneSymbolmore1,geneSymbolmore2\nB,CD79A MS4A1 CD19,MYC\nNK,GNLY NKG7,\n",
+    "typeset.csv": f'"",{SEURAT}'.replace("-3", "\u22123"),
+    "dash.csv": f'"",{SEURAT}'.replace("-3", "\u20133"),
+    "cited.csv": "Population,Genes,Source\nB,CD79A MS4A1 CD19,Atlas\nNK,GNLY NKG7,Atlas\n",
+    "repeated.csv": "cell type,marker,marker,marker\nB,CD79A,MS4A1,CD19\nNK,GNLY,NKG7,\n",
+    "weighted.csv": "source,target,weight\nB,CD79A MS4A1 CD19,1\nB,MYC,-1\nNK,GNLY NKG7,0.5\n",
+    "twins.csv": "B_pos,B_neg,NK_pos,NK_neg\nCD79A,MYC,GNLY,MYC\nMS4A1,,NKG7,\nCD19,,,\n",
+    "nested.yaml": "B:\n  positive: [CD79A, MS4A1, CD19]\n  negative:\n  - MYC\nNK:\n  pos: [GNLY, NKG7]\n",
+    "garnett.txt": ">B\nexpressed: CD79A, MS4A1, CD19\nnot expressed: MYC\n>NK\nexpressed: GNLY, NKG7\n",
+    "one line.json": '{"B": ["CD79A", "MS4A1", "CD19"], "NK": ["GNLY", "NKG7"]}',
     "wide with index.csv": ",B,NK\n0,CD79A,GNLY\n1,MS4A1,NKG7\n2,CD19,\n",
 }
 
 
 @pytest.mark.parametrize("name", FILES)
 def test_each_form_gives_the_same_sets(name, tmp_path):
-    (tmp_path / name).write_text(FILES[name])
+    (tmp_path / name).write_text(FILES[name], "utf-8")
     assert read_gene_sets(tmp_path / name, known=KNOWN) == SETS
 
 
@@ -60,6 +86,28 @@ def test_each_form_gives_the_same_sets(name, tmp_path):
 def test_data_frames_too(text):
     table = og.tl.enrich({"all": KNOWN}, pd.read_csv(io.StringIO(text)), background=KNOWN)
     assert dict(zip(table["term"], table["set_size"], strict=True)) == {"B": 3, "NK": 2}
+
+
+@pytest.mark.parametrize("header", ["", "# a note, or two\nterm,gene\n"])
+def test_a_row_may_start_with_a_hash(header, tmp_path):
+    (tmp_path / "a.csv").write_text(f"{header}#1,CD19\n#2,GNLY\n")
+    assert read_gene_sets(tmp_path / "a.csv", known=KNOWN) == {"#1": {"cd19"}, "#2": {"gnly"}}
+
+
+def test_a_colon_or_a_dash_in_a_tables_names(tmp_path):
+    (tmp_path / "a.csv").write_text("B - naive,CD19,MS4A1\nB - memory,CD79A,MYC\nGO:01,GNLY,NKG7\n")
+    assert list(read_gene_sets(tmp_path / "a.csv", known=KNOWN)) == ["B - naive", "B - memory", "GO:01"]
+
+
+def test_typed_names_may_hold_a_dash_or_a_colon(tmp_path):
+    (tmp_path / "a.txt").write_text("B - naive: CD19\nB: memory: CD79A\nNK\tGNLY, NKG7\n")
+    assert list(read_gene_sets(tmp_path / "a.txt", known=KNOWN)) == ["B - naive", "B: memory", "NK"]
+
+
+def test_frames_with_the_names_in_their_index():
+    frame = pd.DataFrame.from_dict({name: [*genes, None][:3] for name, genes in SETS.items()}, orient="index")
+    for own in (frame, frame.T, frame.reset_index(), frame.rename_axis("cell type")):
+        assert read_gene_sets(own, known=KNOWN) == SETS
 
 
 def test_cellmarkers_complexes_and_species(tmp_path):
