@@ -6,20 +6,21 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from .._errors import FitError, InputError, OverGFMWarning
-from ._arguments import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return 0, or 1 after an error, or 130 after Ctrl-C.
 
-    A usage error exits with 2, and SIGTERM with 143.
+    A usage error exits with 2, SIGHUP with 129, and SIGTERM with 143.
     """
-    options = build_parser().parse_args(argv)
     try:
-        with _plain_warnings(), _exit_on_sigterm():
+        from ._arguments import build_parser  # here, since Ctrl-C may come while scanpy is imported
+
+        options = build_parser().parse_args(argv)
+        with _plain_warnings(), _exit_on_signals():
             options.run(options)
     except (InputError, FitError, ImportError, OSError) as error:
         _say(f"error: {error}")
@@ -52,13 +53,13 @@ def _plain_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def _exit_on_sigterm() -> Iterator[None]:
-    """Workflow managers cancel with SIGTERM, which would otherwise leave a partial file behind."""
-    if threading.current_thread() is not threading.main_thread():
+def _exit_on_signals() -> Iterator[None]:
+    """A cancelled job and a dropped connection would otherwise leave a partial file behind."""
+    with ExitStack() as stack:
+        for name in ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ():
+            # Windows has no SIGHUP, and nohup ignores it.
+            if (number := getattr(signal, name, None)) and signal.getsignal(number) is not signal.SIG_IGN:
+                stack.callback(
+                    signal.signal, number, signal.signal(number, lambda own, _: sys.exit(128 + own))
+                )
         yield
-        return
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

@@ -1,5 +1,7 @@
 """Finding a data set's files on disk, and downloading those that are missing."""
 
+import codecs
+import re
 from collections.abc import Sequence
 from importlib.metadata import version
 from os import PathLike
@@ -8,6 +10,11 @@ from typing import NamedTuple
 
 from .._errors import InputError
 from .._extras import require
+
+#: Markup, JSON, or an error in words. The type of content cannot tell, since PHP calls everything HTML.
+_PAGE = re.compile(
+    rb"[<{]|[ -~\s]*(</?[a-z]+[ />]|\b(error|warning|denied|not found|unavailable)\b)", re.IGNORECASE
+)
 
 
 class Remote(NamedTuple):
@@ -56,6 +63,6 @@ def _save(url: str, target: str, _pooch: object) -> None:
         file.writelines(response.iter_content(2**20))
     # Kept in the cache, a portal's page would stand for the data from then on.
     with open(target, "rb") as saved:
-        start = saved.read(200).lstrip().lower()
-    if not start or start.startswith((b"<!doctype", b"<html", b"<?xml")):
+        start = saved.read(200).removeprefix(codecs.BOM_UTF8).lstrip()
+    if not start or _PAGE.match(start):
         raise ValueError(f"the server sent {'a web page' if start else 'nothing'} in its place")

@@ -1,5 +1,7 @@
 """Files as other tools write them."""
 
+import gzip
+import lzma
 import os
 import shutil
 import stat
@@ -13,7 +15,7 @@ import pandas as pd
 import pytest
 from scipy import io, sparse
 
-from overgfm_sc import InputError, tl
+from overgfm_sc import InputError, OverGFMWarning, tl
 from overgfm_sc.cli import main
 from overgfm_sc.cli._files.read import read
 
@@ -135,6 +137,120 @@ def test_a_tar_archive_and_a_table():
     Path("cell_by_gene.csv").write_text("cell,CD4\n1,0\n")
     with pytest.raises(InputError, match="does not read"):
         read(Path("cell_by_gene.csv"))
+
+
+def test_columns_of_a_cell_table_keep_their_meaning():
+    columns = {
+        "sample": ["1.1", "1.10", "2"],
+        "donor": ["007", "12", ""],
+        "age": ["31", "NA", "52"],
+        "share": ["0,5", "1,25", "\u22123"],
+        "note": ['"low,\nrecheck\n"', "None", '"a ""b"""'],
+    }
+    rows = [
+        ["barcode", *columns],
+        *([cell, *(own[k % 3] for own in columns.values())] for k, cell in enumerate(CELLS)),
+    ]
+    assert_clean(adata := read(write_mtx(cells=rows, form=("utf-8", ";", "\r\n"))))
+    assert {
+        name: ["missing" if pd.isna(own) else own for own in adata.obs[name][:3]] for name in columns
+    } == {
+        "sample": ["1.1", "1.10", "2"],
+        "donor": ["007", "12", "missing"],
+        "age": [31, "missing", 52],
+        "share": [0.5, 1.25, -3],
+        "note": ["low, recheck", "None", 'a "b"'],
+    }
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("counts.mtx", "gene_names.txt", "cellinfo.csv"),
+        ("E-MTAB-1.mtx", "E-MTAB-1.mtx_rows", "E-MTAB-1.mtx_cols"),
+        ("sparse.mtx", "rownames.txt", "colnames.txt"),
+        ("X.mtx", "var.csv", "obs.csv"),
+    ],
+)
+def test_lists_under_any_name(names):
+    folder = write_mtx()
+    for old, new in zip(("matrix.mtx", "features.tsv", "barcodes.tsv"), names, strict=True):
+        (folder / old).rename(folder / new)
+    (folder / "README.txt").write_text("About these data\n")
+    assert_clean(read(folder))
+
+
+def test_a_table_in_another_order_and_another_samples_lists():
+    folder = write_mtx()
+    for path in list(folder.iterdir()):
+        lines = path.read_text("utf-8").splitlines()
+        (folder / f"{path.stem}_s1{path.suffix}").write_text("\n".join(lines[::-1]), "utf-8")
+        path.rename(folder / f"{path.stem}_s2{path.suffix}")
+    assert_clean(read(folder / "matrix_s2.mtx"))
+    (folder / "barcodes_s2.tsv").rename(folder / "s2_colnames.txt")
+    (folder / "s2_cells.csv").write_text(
+        "NAME,last\nTYPE,group\n" + "".join(f"{c},{c[-3]}\n" for c in CELLS[::-1])
+    )
+    assert_clean(adata := read(folder / "matrix_s2.mtx"))
+    assert list(adata.obs["last"][:3]) == [0, 1, 2]
+
+
+def test_symbols_from_a_list_of_their_own():
+    folder = write_mtx([[name] for name in IDS], name="matrix.genes.txt")
+    (folder / "matrix.genes.names.txt").write_text("\n".join(GENES), "utf-8")
+    assert_clean(read(folder))
+
+
+def test_alevin_frys_states_are_summed_and_named():
+    first, second = COUNTS // 3, COUNTS // 2
+    ids = [[name + end] for end in ("", "-U", "-A") for name in IDS]
+    Path("quant").mkdir()
+    write_mtx(ids, counts=np.hstack([first, second, COUNTS - first - second])).rename("quant/alevin")
+    Path("quant/gene_id_to_name.tsv").write_text(
+        "".join(f"{a}\t{b}\n" for a, b, _ in FEATURES[::-1]), "utf-8"
+    )
+    with pytest.warns(OverGFMWarning, match="summed"):
+        assert_clean(read(Path("quant")))
+
+
+def test_a_matrix_for_each_splicing_state():
+    (folder := write_mtx(counts=COUNTS.T // 2)).joinpath("matrix.mtx").rename(folder / "spliced.mtx")
+    io.mmwrite(folder / "unspliced.mtx", sparse.coo_matrix((COUNTS - COUNTS // 2)[::-1].T))
+    (folder / "barcodes.tsv").rename(folder / "spliced.barcodes.txt")
+    (folder / "unspliced.barcodes.txt").write_text("\n".join(CELLS[::-1]))
+    with pytest.warns(OverGFMWarning, match="summed"):
+        assert_clean(read(folder))
+
+
+@pytest.mark.parametrize("packed", ["in.h5ad.gz", "in.h5ad.xz", "zip", "gztar"])
+def test_a_packed_h5ad(adata, packed):
+    Path("files").mkdir()
+    adata.write_h5ad("files/in.h5ad")
+    Path("files/README").touch()
+    if "." in packed:
+        Path(packed).write_bytes(
+            {"gz": gzip, "xz": lzma}[packed[-2:]].compress(Path("files/in.h5ad").read_bytes())
+        )
+    path = packed if "." in packed else shutil.make_archive("in", packed, "files")
+    assert (read(Path(path)).X != adata.X).nnz == 0
+
+
+@pytest.mark.parametrize(
+    ("group", "remedy"), [("row_attrs", "read_loom"), ("assays", "SeuratDisk"), ("x", "must be h5ad")]
+)
+def test_other_hdf5_formats_are_named(group, remedy):
+    with h5py.File("in.h5", "w") as file:
+        file.create_group(group)
+    with pytest.raises(InputError, match=f"does not read.*{remedy}"):
+        read(Path("in.h5"))
+
+
+def test_a_backed_fit_drops_an_earlier_fits_programs(fitted):
+    tl.programs(fitted)
+    fitted.obsm["mine"] = np.ones((150, 2))
+    fitted.write_h5ad("in.h5ad")
+    assert fit("in.h5ad -o out.h5ad --backed") == 0
+    assert set(anndata.read_h5ad("out.h5ad").obsm) == {"X_overgfm", "mine"}
 
 
 def test_hashtags_alone_make_no_modality():

@@ -21,7 +21,16 @@ def test_refused_connection_names_the_missing_files_and_their_place(tmp_path, mo
     assert [path.name for path in tmp_path.iterdir()] == ["here.txt"]
 
 
-@pytest.mark.parametrize("content", [b"", b"\n<!DOCTYPE html><title>Log in</title>"])
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"",
+        b"\n<!DOCTYPE html><title>Log in</title>",
+        b"<br />\n<b>Warning</b>: no database",
+        b'{"error": 1}',
+        b"Access denied",
+    ],
+)
 def test_a_web_page_is_not_kept_for_the_data(server, content):
     for file in _olfactory_bulb._FILES:
         (server.root / file.name).write_bytes(content)

@@ -12,8 +12,10 @@ import h5py
 from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset, write_elem
 
+from ..._adapter.stored.programs import SUFFIX
 from ..._errors import InputError
 from ...core.data.containers import Matrix
+from .formats import nullable_strings
 from .read import reading
 
 _LOADED = ("obs", "var", "varm", "uns")
@@ -35,9 +37,15 @@ def opened(path: Path) -> Iterator[AnnData]:
                 raw={"X": _on_disk(file["raw/X"]), "var": read_elem(file["raw/var"])}
                 if "raw/X" in file
                 else None,
+                obsm={name: read_elem(file["obsm"][name]) for name in _programs(file)},
                 **{name: read_elem(file[name]) for name in _LOADED if name in file},
             )
         yield adata
+
+
+def _programs(file: h5py.File) -> list[str]:
+    """The entries of obsm that a new fit may remove."""
+    return [name for name in file.get("obsm", ()) if name.endswith(SUFFIX)]
 
 
 def _on_disk(element: h5py.Group | h5py.Dataset) -> Matrix:
@@ -47,7 +55,10 @@ def _on_disk(element: h5py.Group | h5py.Dataset) -> Matrix:
 def write_copy(source: Path, adata: AnnData, path: Path) -> None:
     """Copy the file byte for byte, then put in the slots that a fit changes."""
     shutil.copyfile(source, path)
-    with h5py.File(path, "r+") as file:
+    with h5py.File(path, "r+") as file, nullable_strings():
+        for name in _programs(file):
+            del file["obsm"][name]
+        write_elem(file, "obs", adata.obs)
         write_elem(file, "var", adata.var)
         write_elem(file, "varm", dict(adata.varm))
         write_elem(file, "uns", dict(adata.uns))

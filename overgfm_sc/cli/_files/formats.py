@@ -2,9 +2,11 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from types import ModuleType
+
+import anndata
 
 from ..._extras import require
 
@@ -20,6 +22,12 @@ def repeated_names() -> Iterator[None]:
         warnings.filterwarnings("ignore", "(Variable names|var_names) are not unique")
         warnings.filterwarnings("ignore", "Cannot join columns with the same name|Duplicated var_names")
         yield
+
+
+def nullable_strings() -> AbstractContextManager[object]:
+    """anndata 0.13 stores names so. 0.12 reads them, but writes them only when told to."""
+    is_asked = hasattr(anndata.settings, "allow_write_nullable_strings")
+    return anndata.settings.override(allow_write_nullable_strings=True) if is_asked else nullcontext()
 
 
 @contextmanager

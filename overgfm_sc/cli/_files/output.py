@@ -6,11 +6,11 @@ import stat
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from secrets import token_hex
 
 from ..._adapter.modalities import Data, is_mudata
 from ..._errors import InputError
-from .formats import is_zarr, mudata_module
+from .formats import is_zarr, mudata_module, nullable_strings
 
 
 def require_format(path: Path, suffixes: Sequence[str], what: str) -> None:
@@ -46,19 +46,22 @@ def atomic(target: Path) -> Iterator[Path]:
         raise InputError(f"{target} is a folder, and not an earlier zarr output. Pass another path to -o.")
     if real.exists() and not (real.is_dir() or real.is_file()):
         raise InputError(f"{target} is not a regular file. Pass another path to -o.")
+    # Beside the target, because a rename is atomic only within one file system.
+    folder = real.parent / f".overgfm-{token_hex(8)}"
     try:
-        # Beside the target, because a rename is atomic only within one file system.
-        scratch = TemporaryDirectory(prefix=".overgfm-", dir=real.parent)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in {real.parent}: {error.strerror}. Pass -o a path in a writable folder."
-        ) from error
-    with scratch as folder:
-        draft = Path(folder) / f"new{target.suffix.lower()}"
-        yield draft
+        try:
+            # On Windows a private folder's access list would stay with the files that leave it.
+            folder.mkdir(0o777 if os.name == "nt" else 0o700)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write in {real.parent}: {error.strerror}. Pass -o a path in a writable folder."
+            ) from error
+        yield (draft := folder / f"new{target.suffix.lower()}")
         if real.exists():
             _keep_permissions(real, draft)
-        _replace(draft, real, aside=Path(folder) / "old")
+        _replace(draft, real, aside=folder / "old")
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _keep_permissions(old: Path, draft: Path) -> None:
@@ -92,7 +95,7 @@ def _replace(draft: Path, target: Path, aside: Path) -> None:
 
 
 def write(data: Data, path: Path) -> None:
-    with mudata_module() if is_mudata(data) else nullcontext():
+    with nullable_strings(), mudata_module() if is_mudata(data) else nullcontext():
         if path.suffix == ".zarr":
             if is_mudata(data):
                 # mudata 0.4.1 reads it from h5mu as a NumPy integer, which zarr cannot store.
