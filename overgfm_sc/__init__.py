@@ -2,16 +2,15 @@
 
 from importlib import import_module
 from importlib.metadata import version
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 from ._errors import FitError, InputError, OverGFMWarning
-from .core.blocks import Binomial, Counts, Gaussian, Poisson
-from .core.fit import fit
-from .core.model import Model
 
 if TYPE_CHECKING:
-    from . import datasets, get, metrics, pl, tl
+    from . import datasets, get, metrics, pl, pp, tl
+    from .core.blocks import Binomial, Counts, Gaussian, Poisson
+    from .core.fit import fit
+    from .core.model import Model
 
 __version__ = version("overgfm-sc")
 __all__ = [
@@ -28,12 +27,19 @@ __all__ = [
     "get",
     "metrics",
     "pl",
+    "pp",
     "tl",
 ]
+_IN_CORE = dict.fromkeys(("Binomial", "Counts", "Gaussian", "Poisson"), "blocks") | {
+    "fit": "fit",
+    "Model": "model",
+}
 
 
-def __getattr__(name: str) -> ModuleType:
-    """Import a subpackage on first use, so that `fit` and Dask's workers do without scanpy."""
+def __getattr__(name: str) -> object:
+    """Import each part on first use, so that `fit` does without scanpy and Ctrl-C finds the command ready."""
+    if name in _IN_CORE:
+        return getattr(import_module(f"{__name__}.core.{_IN_CORE[name]}"), name)
     if name in __all__:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -35,6 +35,8 @@ LAYERS = [
     "_adapter.feature_types",
     "_adapter.technical",
     "_adapter.names",
+    "_adapter.joins",
+    "_adapter.accessors",
     "_adapter.stored",
     "_adapter.selection",
     "_adapter.pairing",
@@ -45,13 +47,14 @@ LAYERS = [
     "metrics",
     "datasets",
     "get",
+    "pp",
     "tl",
     "pl",
     "cli",
 ]
 MOST_MODULES = 12
 #: The most literal numbers in the method and the adapter. Guards below 1e-5 and the smallest do not count.
-MOST_NUMBERS = 166
+MOST_NUMBERS = 176
 
 PATHS = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

@@ -76,6 +76,10 @@ def test_expected_counts_do_not_overshoot_in_rare_types():
     assert (og.get.denoised(adata).max() / largest).max() < 2
 
 
+def test_real_cells_on_few_genes_are_not_droplets():
+    assert "overgfm_near_empty" not in og.tl.overgfm(real.read("zhao"), 3, copy=True).obs
+
+
 def test_no_factor_is_depth():
     adata = calibration.thinned_type("kang", "CD14 Mono")
     assert calibration.depth_correlation(PCAS["scaled PCA"](adata), adata) > 0.4

@@ -115,14 +115,42 @@ def labels() -> list[str]:
     return [table(header, rows)]
 
 
-def novelty_auroc(name: str, label: str, batch_key: str | None = None) -> float:
-    adata = real.raw_counts(name)
-    new, is_novel = halves(adata), (adata.obs["label"] == label).to_numpy()
+def novelty_scores(
+    name: str, label: str, batch_key: str | None = None, across: str | None = None
+) -> list[float]:
+    """The AUROC, and the shares of novel and of known cells that are called unknown.
+
+    The query is half of the cells, or the last level of the column `across`.
+    """
+    adata = real.raw_counts(name) if across is None else real.read(name)
+    new = halves(adata) if across is None else (adata.obs[across] == adata.obs[across].iloc[-1]).to_numpy()
+    is_novel = (adata.obs["label"] == label).to_numpy()
     reference = og.tl.overgfm(adata[~new & ~is_novel].copy(), batch_key=batch_key, copy=True)
-    placed = og.tl.project(adata[new], reference, copy=True)
-    return float(roc_auc_score(is_novel[new], placed.obs["overgfm_novelty"]))
+    options = {"obs": "label", "unknown": "?", "batch_key": across and "batch"}
+    placed = og.tl.project(adata[new], reference, copy=True, **options).obs
+    is_unknown, is_novel = (placed["overgfm_label"] == "?").to_numpy(), is_novel[new]
+    return [
+        roc_auc_score(is_novel, placed["overgfm_novelty"]),
+        is_unknown[is_novel].mean(),
+        is_unknown[~is_novel].mean(),
+    ]
 
 
 def novelty() -> list[str]:
-    rows = [[name, label, f"{novelty_auroc(name, label):.3f}"] for name, label in LEFT_OUT]
-    return [table(["Data", "Type left out of the reference", "AUROC of novelty"], rows)]
+    cases = [(*own, None) for own in LEFT_OUT] + [("kang", "B", "batch"), ("pancreas", "ductal", "study")]
+    rows = [
+        [
+            name + ", across" * bool(across),
+            label,
+            *(f"{own:.3f}" for own in novelty_scores(name, label, None, across)),
+        ]
+        for name, label, across in cases
+    ]
+    header = [
+        "Data",
+        "Type left out of the reference",
+        "AUROC of novelty",
+        "Its cells called unknown",
+        "Other cells",
+    ]
+    return [table(header, rows)]

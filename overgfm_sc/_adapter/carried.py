@@ -8,14 +8,18 @@ import pandas as pd
 from .._errors import InputError
 from ..core.integration.transfer import Neighbours
 from .inputs.covariates import column_names
-from .modalities import Data, cell_column
+from .modalities import Data, cell_column, listing
 from .options import ColumnNames
 from .stored.distance import distance_map
-from .stored.slots import DEFAULT_KEY, NOVELTY, StoredFit
+from .stored.slots import DEFAULT_KEY, NOVELTY, StoredFit, obsm_key
 
 _CONFIDENCE = "_confidence"
 #: The most reference cells that are searched for neighbours.
 MAX_VOTERS = 200_000
+#: A label is unknown below this confidence, where about half are wrong.
+LEAST_CONFIDENCE = 0.5
+#: And above three times the query's median novelty, held within these. Another study is novel throughout.
+NOVELTY_LIMITS = 0.1, 0.35
 
 
 def columns_to_carry(fit: StoredFit, obs: ColumnNames) -> dict[str, pd.Series]:
@@ -39,6 +43,42 @@ def columns_to_carry(fit: StoredFit, obs: ColumnNames) -> dict[str, pd.Series]:
             )
         columns[name] = values
     return columns
+
+
+def picture_to_carry(fit: StoredFit, basis: str | None) -> dict[str, np.ndarray]:
+    """The reference's coordinates by their name in obsm, which may have the prefix "X_"."""
+    if basis is None:
+        return {}
+    obsm = fit.data.obsm
+    name = next((own for own in (basis, f"X_{basis}") if isinstance(own, str) and own in obsm), None)
+    if name is None or np.shape(obsm[name])[1:] not in ((2,), (3,)) or name == obsm_key(fit.key):
+        raise InputError(
+            f"`basis` is {basis!r}, but the reference's obsm has no such picture, only {listing(obsm)}. "
+            "Compute one, as by sc.tl.umap, before you project."
+        )
+    if not np.isfinite(points := np.asarray(obsm[name], float)).all() or len(points) < 2:
+        raise InputError(f"The reference's obsm[{name!r}] has missing values or no cells. Compute it again.")
+    return {name: points}
+
+
+def place_in_picture(fit: StoredFit, points: np.ndarray, placed: np.ndarray) -> np.ndarray:
+    cells, metric = slice(None, None, 1 + len(points) // MAX_VOTERS), distance_map(fit)
+    return (
+        Neighbours.of(fit.factors[cells] @ metric, placed @ metric).middle(points[cells]).astype(np.float32)
+    )
+
+
+def mark_unknown(carried: dict[str, object], novelty: np.ndarray, label: str) -> dict[str, object]:
+    """With `label` in the place of the labels that cannot be trusted."""
+    marked, most = dict(carried), np.clip(3 * np.median(np.nan_to_num(novelty)), *NOVELTY_LIMITS)
+    for name, labels in carried.items():
+        if isinstance(labels, pd.Categorical):
+            labels = (
+                labels if label in labels.categories else labels.rename_categories(str).add_categories(label)
+            )
+            labels[(novelty > most) | (np.asarray(carried[name + _CONFIDENCE]) < LEAST_CONFIDENCE)] = label
+            marked[name] = labels
+    return marked
 
 
 def require_free_columns(query: Data, key: str, names: Iterable[str]) -> None:

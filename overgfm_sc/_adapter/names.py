@@ -1,14 +1,18 @@
 """What features are called, and how two lists of them are matched."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._text import without_version
-from .modalities import Frame, column, listing
+from .._errors import InputError, warn
+from .._text import like_barcodes, like_genes, without_version
+from .modalities import Data, Frame, column, listing, modalities_of
 
 #: Sorted whole numbers below this are row numbers. Entrez ids run to hundreds of millions.
 MOST_ROWS = 1_000_000
+#: In bytes. It leaves room for the rest of a path, which Windows limits to 260 characters.
+LONGEST_KEY = 100
 
 
 def has_column(var: Frame, name: object) -> bool:
@@ -59,6 +63,35 @@ def require_names(names: pd.Index) -> None:
         )
 
 
+def storable(name: str) -> str:
+    """A form of it that can name a folder, on Windows too, as each key of a zarr store does."""
+    name = (
+        re.sub(r'[<>:"|?*/\\\0-\x1f]', "-", name).encode()[:LONGEST_KEY].decode(errors="ignore").rstrip(". ")
+    )
+    return re.sub(r"(?i)^(con|prn|aux|nul|(com|lpt)\d|_index|zarr)(?=$|\.)|^$", r"\g<0>_", name)
+
+
+def mention_transposed(data: Data) -> None:
+    for modality in modalities_of(data):
+        cells, features = modality.adata.obs_names.to_numpy(), modality.adata.var_names.to_numpy()
+        if (
+            not like_barcodes(cells)
+            and (like_barcodes(features) or like_genes(cells))
+            and not like_genes(features)
+        ):
+            warn(
+                f"{modality.label} seems to be transposed: its cells are named like {listing(cells[:3])}, "
+                f"and its features like {listing(features[:3])}. If genes are in the rows, pass adata.T."
+            )
+
+
+def _is_rearranged(wanted: pd.Index, among: pd.Index) -> bool:
+    """Whether numbered features are another list's, in another order or in part, and not numbered afresh."""
+    own, other = set(wanted), set(among)
+    is_fresh = among.equals(pd.Index([str(k) for k in range(len(among))]))
+    return own == other or (not is_fresh and (other < own or own < other) and are_row_numbers(wanted))
+
+
 def _exact(wanted: pd.Index, among: pd.Index) -> np.ndarray:
     single = np.flatnonzero(~among.duplicated(keep=False))
     found = among[single].get_indexer(wanted)
@@ -68,11 +101,11 @@ def _exact(wanted: pd.Index, among: pd.Index) -> np.ndarray:
 def positions_of(wanted: pd.Index, among: pd.Index) -> np.ndarray:
     """Where each name lies, or -1. Ensembl ids match whatever their version.
 
-    Repeated names and row numbers match only if both lists are the same.
+    Repeated names match only if both lists are the same, and row numbers if one was made from the other.
     """
     if wanted.equals(among):
         return np.arange(len(wanted))
-    if are_row_numbers(wanted) or are_row_numbers(among):
+    if (are_row_numbers(wanted) or are_row_numbers(among)) and not _is_rearranged(wanted, among):
         return np.full(len(wanted), -1)
     found = _exact(wanted, among)
     lost, spare = np.flatnonzero(found < 0), np.setdiff1d(np.arange(len(among)), found)

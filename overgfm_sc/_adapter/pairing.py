@@ -75,8 +75,8 @@ def _remedy(part: Modality, fit: StoredFit, recipe: Recipe, fitted: np.ndarray) 
     for side, var in frames.items():
         if are_row_numbers(var.index):
             return (
-                f"The {side}'s are row numbers, which name no gene, and match only if both lists are the "
-                "same. Set var_names to the genes' names, or pass the column that holds them as "
+                f"The {side}'s are row numbers, which name no gene, and match only if one list was cut "
+                "from the other. Set var_names to the genes' names, or pass the column that holds them as "
                 "`gene_symbols`."
             )
     return "Use the same identifiers, and do not subset the query."

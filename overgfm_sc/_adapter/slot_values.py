@@ -14,6 +14,7 @@ from ..core.numerics.spans import spans_of
 from .inputs.prepare import Part, Prepared
 from .inputs.reading import Input
 from .modalities import listing
+from .names import storable
 from .stored.record import FORMAT_VERSION, Recipe, Record
 from .stored.slots import (
     BELOW_CAP_SUFFIX,
@@ -89,10 +90,11 @@ def _by_modality(prepared: Prepared, values: Sequence[object]) -> object:
     return named.get(None, named)
 
 
-def explained_key(recipes: Sequence[Recipe], recipe: Recipe, view: str) -> str:
-    """A view's key in "variance_explained", below its modality's if that has a name."""
+def explained_keys(recipes: Sequence[Recipe], recipe: Recipe, view: str) -> tuple[str, str]:
+    """A view's key in "variance_explained", below any modality's name; and its key in earlier releases."""
     is_first = recipe == next(other for other in recipes if other.name == recipe.name)
-    return view if is_first else f"{recipe.kind.replace('/', ' ')}:{view}"
+    earlier = view if is_first else f"{recipe.kind.replace('/', ' ')}:{view}"
+    return storable(earlier), earlier
 
 
 def _input_params(prepared: Prepared, embedding: Embedding) -> dict[str, object]:
@@ -145,7 +147,7 @@ def collect(prepared: Prepared, embedding: Embedding, params: dict[str, object])
     for recipe, (part, fitted) in zip(recipes, pairs, strict=True):
         _store_part(per_feature.setdefault(part.input.modality.name, {}), part, fitted)
         for name, shares in fitted.explained.items():
-            explained.setdefault(recipe.name, {})[explained_key(recipes, recipe, name)] = shares
+            explained.setdefault(recipe.name, {})[explained_keys(recipes, recipe, name)[0]] = shares
     record = Record(
         str(params["method"]),
         recipes,

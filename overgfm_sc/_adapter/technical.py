@@ -1,4 +1,4 @@
-"""Features that are not biology: hashtags, isotype controls, guides, and blank and control probes."""
+"""Features that are not biology: hashtags, controls, guides, spike-ins and the summary rows of counters."""
 
 import re
 
@@ -17,11 +17,19 @@ def _any_of(*patterns: str) -> re.Pattern[str]:
 _MODALITIES = _any_of("guide|crispr|multiplex|hash|isotype|blank|codeword", "^(htos?|cmos?|gdo|s?grnas?)$")
 #: A modality may be called "control" for its samples, but a type of feature is not.
 _TYPES = _any_of(_MODALITIES.pattern, "control|antigen capture|^custom$")
+#: ERCC1 is a gene.
+SPIKE_INS = _any_of(
+    r"(?<![a-z])ercc[ _.-]?00\d{3}|^sirv[ _.-]?\d|spike[ _.-]?in|^(rna[ _.-]spike|spike[ _.-]?\d)"
+)
 #: No gene is named so.
 _NAMES = _any_of(
-    r"(hash|sample)[ _.-]?tag|(?-i:^(HTO|CMO)[ _.-]?[A-Z]?\d|^HTO[ _.-])",
+    r"(hash|sample)[ _.-]?tag|(?-i:^HTO[ _.-]?[A-Z]?\d|^HTO[ _.-]|^CMO([ _.-][A-Z]?\d|\d\d))",
     r"isotype|igg.*(control|ctrl)",
-    r"(?<![a-z])s?grna",
+    r"(?<![a-z])(sgrna|(?-i:gRNA)|grna(_(?!\d|ens)|\d))|[a-z\d][_-]grna[ _.-]?\d",  # the zebrafish has grna
+    SPIKE_INS.pattern,
+    # The summary rows of HTSeq, STAR and featureCounts, also as R and Seurat respell them.
+    r"^(x?[_-]{2}|n[_.-])(ambiguous|unmapped|multimapping)$|^unassigned[_-]",
+    r"^(x?[_-]{2}|n[_.-])?(no[_-]?feature|too[_-]low[_-]aqual|not[_-]aligned|alignment[_-]not[_-]unique)$",
     r"^(blank|negative|falsecode|systemcontrol)[ _.-]?\d|^neg(ative)?[ _.-]?(control|prb|probe)",
     r"codeword|^(antisense|intergenic_region)_",
 )
@@ -53,4 +61,6 @@ def technical_features(var: Frame, modality: str | None = None) -> np.ndarray:
             found[among] |= np.array(
                 [bool(pattern.search(str(name))) for name in np.asarray(names)[among]], bool
             )
+    if np.isin(["no_feature", "ambiguous"], var.index[found | (var.index == "ambiguous")]).all():
+        found |= var.index == "ambiguous"  # early versions of HTSeq had no prefix
     return found

@@ -3,11 +3,11 @@
 from argparse import Namespace
 from pathlib import Path
 
-import scanpy as sc
 from anndata import AnnData
+from sklearn.manifold import TSNE
 from threadpoolctl import threadpool_limits
 
-from .. import datasets, tl
+from .. import datasets, pp, tl
 from .._adapter.stored.slots import StoredFit
 from ._files.output import atomic, require_format
 from ._summary import describe
@@ -20,16 +20,14 @@ def run(options: Namespace) -> None:
         print("Fitting blood cells of Zheng et al. (2017).", flush=True)
         tl.overgfm(adata)
         print(describe(StoredFit(adata)), flush=True)
-        # scanpy uses so narrow an X as it is. That avoids `use_rep`, which 1.13 renames.
-        cells = AnnData(adata.obsm["X_overgfm"], obs=adata.obs)
         # The default weights come from umap, which can take a minute to compile.
-        sc.pp.neighbors(cells, method="gauss")
-        tl.louvain(cells)
-        print(_clusters(cells), flush=True)
+        pp.neighbors(adata, method="gauss")
+        tl.louvain(adata)
+        print(_clusters(adata), flush=True)
         # On a busy machine t-SNE's threads wait for one another far longer than so few cells take.
         with threadpool_limits(1, "openmp"):
-            sc.tl.tsne(cells)
-        _draw(cells, draft)
+            adata.obsm["X_tsne"] = TSNE(random_state=0).fit_transform(adata.obsm["X_overgfm"])
+        _draw(adata, draft)
     print(f"Wrote {options.output}")
 
 

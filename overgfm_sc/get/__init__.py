@@ -5,6 +5,7 @@ from ._clusters import clusters
 from ._coefficients import coefficients
 from ._denoised import denoised
 from ._model import model
+from ._programs import programs
 from ._top_features import gene_sets, top_features
 from ._uncertainty import uncertainty
 
@@ -15,6 +16,7 @@ __all__ = [
     "denoised",
     "gene_sets",
     "model",
+    "programs",
     "top_features",
     "uncertainty",
 ]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.own_design import own_design
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
@@ -26,6 +27,7 @@ def _from_other_batches(embedding: np.ndarray, levels: list[np.ndarray]) -> np.n
     return found / np.where(by_chance > 0, by_chance, np.nan)
 
 
+@takes_accessors
 def batches(data: Data, *, key: str | None = None) -> pd.DataFrame:
     """How far each batch was moved, and how well it now mixes.
 

@@ -4,11 +4,13 @@ from numbers import Integral
 
 import pandas as pd
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.tree import Tree
 from .._errors import InputError
 
 
+@takes_accessors
 def clusters(data: Data, n_clusters: int | None = None, *, key: str = "louvain") -> pd.Series:
     """Cut the tree of splits into more or fewer clusters than were kept.
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scanpy import logging
 from scipy.special import expit
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.effects import contrasts_of, terms_of, whole_effects
 from .._adapter.stored.slots import StoredFit, StoredView
@@ -44,6 +45,7 @@ def _estimates(
     return effects, per_cell * centred_variances(error_variances, contrasts)
 
 
+@takes_accessors
 def coefficients(
     data: Data,
     *,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scanpy import logging
 from scipy.special import expit
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.inputs import query
 from .._adapter.inputs.layers import Search
 from .._adapter.inputs.own_design import Restored, kept_columns, with_effects
@@ -74,6 +75,7 @@ def _own_factors(
     return factors
 
 
+@takes_accessors
 def denoised(
     data: Data,
     features: ArrayLike | None = None,

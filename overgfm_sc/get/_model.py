@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
@@ -10,6 +11,7 @@ from ..core.linear.axes import with_full_rank
 from ..core.model import Model
 
 
+@takes_accessors
 def model(data: Data, *, gene_symbols: str | None = None, key: str | None = None) -> Model:
     """The stored fit in the paper's form, which meets conditions (A1) and (A2) over the object's cells.
 

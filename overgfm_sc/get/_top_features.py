@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.programs import asks_for_programs, require_programs
 from .._adapter.stored.record import Recipe
@@ -28,6 +29,7 @@ def _of_programs(fit: StoredFit, recipe: Recipe, view: str | None, n_features: i
     return table[table["loading"] > 0].reset_index(drop=True)
 
 
+@takes_accessors
 def top_features(
     data: Data,
     n_features: int = 10,
@@ -88,6 +90,7 @@ def top_features(
     )
 
 
+@takes_accessors
 def gene_sets(
     data: Data,
     n_features: int = 50,

@@ -6,6 +6,7 @@ from types import EllipsisType
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.query import QueryOptions, joined, prepare_query
 from .._adapter.modalities import Data, MaybeData
 from .._adapter.stored.slots import StoredFit
@@ -13,6 +14,7 @@ from ..core.execution.threads import thread_pool
 from ..core.integration.uncertainty import standard_errors
 
 
+@takes_accessors
 def uncertainty(
     data: Data,
     reference: MaybeData = None,

@@ -8,12 +8,14 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._adapter.accessors import takes_accessors
 from .._errors import InputError
 from ..core.data.containers import Matrix, as_matrix, read_rows
 
 _ENTRIES_AT_ONCE = 2**24
 
 
+@takes_accessors
 def variance_to_mean(data: Any, *, layer: str | None = None) -> pd.Series | np.ndarray:
     """Each feature's sample variance over its mean. Poisson counts give 1, overdispersed counts more.
 

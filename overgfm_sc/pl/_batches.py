@@ -4,10 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import get
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from ._shared.canvas import BLUE, GREY, PLAIN, RED, finish, panel, shorten
 
 
+@takes_accessors
 def batches(
     data: Data,
     *,

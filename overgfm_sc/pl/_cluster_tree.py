@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, column
 from .._adapter.stored.tree import Tree
 from ..core.results.splits import cut
@@ -17,6 +18,7 @@ def _top_to_bottom(children: np.ndarray, n_shown: int) -> list[int]:
     return nodes
 
 
+@takes_accessors
 def cluster_tree(
     data: Data,
     *,

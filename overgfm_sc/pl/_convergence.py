@@ -3,11 +3,13 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from ._shared.canvas import BLUE, count_along_x, finish, panel
 
 
+@takes_accessors
 def convergence(
     data: Data, *, key: str | None = None, ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import get
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
@@ -14,6 +15,7 @@ _MOST_CELLS, _CELLS_AT_ONCE = 4096, 256
 _MEAN_LABELS = {"counts": "Fitted mean count", "binary": "Fitted share of cells with a count"}
 
 
+@takes_accessors
 def dispersion(
     data: Data,
     *,

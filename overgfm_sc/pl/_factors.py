@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from .._adapter.accessors import takes_accessors
+from .._adapter.inputs.covariates import column_names
 from .._adapter.modalities import Data, cell_column
 from .._adapter.stored.programs import activities_of, asks_for_programs
 from .._adapter.stored.slots import StoredFit, fit_key
@@ -18,9 +20,10 @@ _MOST_GROUPS = 200
 _COLOUR_LIMIT = 3
 
 
+@takes_accessors
 def factors(
     data: Data,
-    groupby: str,
+    groupby: str | Sequence[str],
     factors: int | str | Sequence[int | str] | None = None,
     *,
     programs: bool = False,
@@ -37,7 +40,8 @@ def factors(
     data
         An object fitted by :func:`overgfm_sc.tl.overgfm`.
     groupby
-        An obs column of labels; for a MuData also one of a modality. Cells without a label are left out.
+        An obs column of labels, or a list of them, whose combinations are then the groups. For a MuData they
+        may be a modality's. Cells without a label are left out.
     factors
         The factors' numbers, counted from 1, or the programs' numbers or names. By default all.
     programs
@@ -62,15 +66,20 @@ def factors(
         values = StoredFit(data, key).factors
         numbers = factor_numbers(factors, values.shape[1], default=values.shape[1])
         labels = list(map(str, numbers))
-    groups = cell_column(data, groupby, "groupby")
-    if not 0 < (n_groups := groups.nunique()) <= _MOST_GROUPS:
+    columns = [str(name) for name in column_names(groupby)]
+    table = pd.DataFrame(values[:, np.subtract(numbers, 1)], dtype=float)
+    groups = [cell_column(data, name, "groupby") for name in columns]
+    if (
+        not 0
+        < (n_groups := len(table.groupby(groups, observed=True).size()) if groups else 0)
+        <= _MOST_GROUPS
+    ):
         raise InputError(
             f"obs[{groupby!r}] has {n_groups:,} different values. Pass a column of 1 to {_MOST_GROUPS} "
             "labels as `groupby`."
         )
-    table = pd.DataFrame(values[:, np.subtract(numbers, 1)], dtype=float)
     means = (table.groupby(groups, observed=True).mean() - table.mean()) / table.std(ddof=0).replace(0, 1)
-    names = [shorten(name) for name in means.index]
+    names = [shorten(", ".join(map(str, name)) if len(groups) > 1 else name) for name in means.index]
 
     size = 12 + 0.6 * max(map(len, names)) + 1.8 * len(numbers), max(14, 4 + 1.6 * len(names))
     ax = panel(ax, (size[0], size[1] + 0.65 * max(map(len, labels)) * programs))
@@ -82,6 +91,6 @@ def factors(
     ax.set_xticks(range(len(numbers)), labels, rotation=90 * programs, **PLAIN)
     ax.set_yticks(range(len(names)), names, **PLAIN)
     ax.set_xlabel("Program" if programs else "Factor")
-    ax.set_ylabel(str(groupby), **PLAIN)
+    ax.set_ylabel(", ".join(map(str, columns)), **PLAIN)
     ax.grid(False)
     return finish(ax, show)

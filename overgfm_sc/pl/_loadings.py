@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import get
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.programs import asks_for_programs, require_programs
 from .._adapter.stored.slots import StoredFit
@@ -13,6 +14,7 @@ from ._shared.canvas import BLUE, PLAIN, RED, finish, panels, shorten
 from ._shared.choose import factor_numbers, is_single, program_numbers, require_features
 
 
+@takes_accessors
 def loadings(
     data: Data,
     factors: int | str | Sequence[int | str] | None = None,

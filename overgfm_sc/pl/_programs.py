@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, is_mudata, listing, modalities_of
 from .._adapter.stored.programs import SUFFIX, activities_of
 from .._adapter.stored.slots import fit_key
@@ -41,6 +42,7 @@ def _coordinates(data: Data, basis: str) -> np.ndarray:
     return points if rows is None else np.where(rows[:, None] >= 0, points[rows], np.nan)
 
 
+@takes_accessors
 def programs(
     data: Data,
     programs: int | str | Sequence[int | str] | None = None,
@@ -53,8 +55,8 @@ def programs(
 ) -> Axes | list[Axes] | None:
     """Colour an embedding by the programs' activities, in a panel for each.
 
-    Cells up to the fitted cells' mean activity are grey. For scanpy's own plots, copy a column of
-    ``obsm["overgfm_programs"]`` to obs.
+    Cells up to the fitted cells' mean activity are grey. For scanpy's own plots, see
+    :func:`overgfm_sc.get.programs`.
 
     Parameters
     ----------

@@ -4,12 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import get
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from ._shared.canvas import GREY, RED, count_along_x, finish, panel
 from ._shared.choose import require_features
 
 
+@takes_accessors
 def spectrum(
     data: Data, *, key: str | None = None, ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:

@@ -3,13 +3,15 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, listing
-from .._adapter.slot_values import explained_key
+from .._adapter.slot_values import explained_keys
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
 from ._shared.canvas import PLAIN, count_along_x, finish, panel
 
 
+@takes_accessors
 def variance_explained(
     data: Data,
     *,
@@ -52,7 +54,8 @@ def variance_explained(
     ax, stored, lines, labels = panel(ax), fit.uns["variance_explained"], [], []
     for recipe, name in pairs:
         own, owner = stored[recipe.name] if recipe.name else stored, recipe.title
-        percent = 100 * np.asarray(own[explained_key(fit.record.recipes, recipe, name)])
+        new, earlier = explained_keys(fit.record.recipes, recipe, name)
+        percent = 100 * np.asarray(own[new if new in own else earlier])
         lines += ax.plot(np.arange(1, len(percent) + 1), percent, "o-", markersize=4, clip_on=False)
         labels.append(f"{owner}{', ' if owner else ''}{name} ({percent.sum():.1f}%)")
     # Named afterwards, because a legend drops labels that start with "_".

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from .. import metrics
+from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.layers import Search
 from .._adapter.inputs.masks import find_mask
 from .._adapter.inputs.reading import read_input
@@ -18,6 +19,7 @@ from ._shared.canvas import BLUE, GREY, RED, finish, panel
 _GROUPS = 10
 
 
+@takes_accessors
 def variance_to_mean(
     data: Data,
     *,

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Frame
 from .._adapter.names import feature_names, has_column, require_names, require_symbols
 from .._errors import InputError, warn
@@ -16,6 +17,7 @@ from ._enrich import enrich, spellings
 _UNKNOWN = "Unknown"
 
 
+@takes_accessors
 def annotate(
     adata: AnnData,
     markers: GeneSets,

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scanpy import logging
 from scipy import sparse
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.layers import searches_of
 from .._adapter.inputs.own_design import kept_columns, own_design
 from .._adapter.inputs.query import OwnCounts, own_counts
@@ -98,6 +99,7 @@ def _corrected(
     return corrected_counts(replace(source, rows=None), logs, populations, features, as_they_are, seed, pool)
 
 
+@takes_accessors
 def correct(
     data: Data,
     features: ArrayLike | None = None,

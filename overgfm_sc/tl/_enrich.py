@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.names import feature_names, require_names
 from .._adapter.stored.slots import StoredFit
@@ -14,6 +15,7 @@ from .._errors import InputError, warn
 from .._text import GeneSets, fold, gene_key, read_gene_sets, split_genes
 
 
+@takes_accessors
 def enrich(
     gene_lists: Mapping[Any, Iterable[str]] | pd.DataFrame,
     gene_sets: GeneSets,

@@ -9,6 +9,7 @@ import numpy as np
 from scanpy import logging
 from scipy import sparse
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.graph import graph_embedding, neighbour_graph
 from .._adapter.modalities import Data, MaybeData
 from .._adapter.stored.tree import FINE_SUFFIX, by_size
@@ -41,6 +42,7 @@ def _communities(connectivities: sparse.csr_array, resolution: float | None, see
             igraph.set_random_number_generator(random)
 
 
+@takes_accessors
 def louvain(
     data: Data,
     resolution: float | Literal["auto"] = 1.0,

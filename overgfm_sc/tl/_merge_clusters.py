@@ -7,6 +7,7 @@ import pandas as pd
 from scanpy import logging
 from scipy import sparse
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.graph import compositions, graph_embedding, neighbour_graph
 from .._adapter.modalities import Data, MaybeData, cell_column
 from .._adapter.progress import progress
@@ -48,11 +49,12 @@ def write_clusters(
         edits.set(data.uns, key, entry)
 
 
+@takes_accessors
 def merge_clusters(
     data: Data,
     groupby: str,
     *,
-    use_rep: str | None = None,
+    use: str | None = None,
     neighbors_key: str | None = None,
     key_added: str | None = None,
     copy: bool = False,
@@ -70,7 +72,7 @@ def merge_clusters(
         An object on which :func:`scanpy.pp.neighbors` has run.
     groupby
         The obs column of the fine clusters.
-    use_rep
+    use
         The embedding in obsm in which splits are tested; by default the one that the graph was built from.
     neighbors_key
         The `key_added` of :func:`scanpy.pp.neighbors`.
@@ -96,7 +98,7 @@ def merge_clusters(
         raise InputError(f"obs[{groupby!r}] is missing for {n_missing:,} cells. Cluster all the cells.")
     graph, (name, embedding) = (
         neighbour_graph(data, neighbors_key),
-        graph_embedding(data, neighbors_key, use_rep),
+        graph_embedding(data, neighbors_key, use),
     )
     started, fine = logging.info("merging clusters"), pd.Categorical(values.astype(str))
     tree = grow_tree(data, key + FINE_SUFFIX, fine, graph, name, embedding)

@@ -1,6 +1,7 @@
 """`tl.overgfm`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from types import EllipsisType
 from typing import Literal
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scanpy import logging
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.prepare import Prepared, prepare
 from .._adapter.inputs.query import QueryOptions, prepare_query
 from .._adapter.modalities import Data, MaybeData
@@ -33,10 +35,11 @@ def _place_empty(
         return
     fit, options = StoredFit(data, key), QueryOptions(size_factors=size_factors, check_values=False)
     ((cells, problem, reference),) = prepare_query(data, fit, options, pool, only=prepared.empty)
-    placed = projection.project(problem, reference, pool).factors
+    placed = projection.project(problem, replace(reference, logs=None), pool).factors  # without novelty
     data.obsm[obsm_key(key)][cells] = fit.record.basis.factors(placed, np.float32)
 
 
+@takes_accessors
 def overgfm(
     data: Data,
     n_comps: int | Literal["svr", "auto"] | None = None,
@@ -62,6 +65,10 @@ def overgfm(
     rng: np.random.Generator | int | None = None,
     n_jobs: int | None = None,
     copy: bool = False,
+    use: str | Mapping[str, str | None] | None = None,
+    mask: str | ArrayLike | Mapping[str, str | ArrayLike | None] | EllipsisType | None = ...,
+    batch: str | Sequence[str] | None = None,
+    out: str | None = None,
 ) -> MaybeData:
     """Embed cells with the overdispersed generalized factor model, in place of PCA.
 
@@ -94,8 +101,8 @@ def overgfm(
     mask_var
         ``"auto"`` lets the call choose the genes, None fits them all, and a boolean var column or array
         selects them. By default ``var["highly_variable"]`` if it exists, with a warning if that is much
-        narrower than the call's own choice; otherwise ``"auto"``. Hashtags, isotype controls, guides and
-        control probes are left out unless another mask selects them.
+        narrower than the call's own choice; otherwise ``"auto"``. Hashtags, isotype controls, guides,
+        control probes and spike-ins are left out unless another mask selects them.
     exclude_var
         Features to leave out of the fit and of the depth, such as mitochondrial genes: a boolean var column
         or array, or a list of names. `mask_var` then applies to the rest.
@@ -132,6 +139,9 @@ def overgfm(
         Threads; all available cores by default. The result does not depend on it.
     copy
         Return a copy instead of writing into `data`.
+    use, mask, batch, out
+        scanpy 1.13's names for `layer`, `mask_var`, `batch_key` and `key_added`. Under either name, a layer
+        or column may also be given as ``A.layers["counts"]`` or ``"obs.donor"``.
 
     Returns
     -------

@@ -4,14 +4,16 @@ import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
 from scanpy import logging
-from threadpoolctl import threadpool_limits
 
+from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, MaybeData
+from .._adapter.names import storable
 from .._adapter.stored.distance import against_noise
 from .._adapter.stored.programs import SUFFIX, NamedPrograms, require_own_factors
 from .._adapter.stored.slots import StoredFit, StoredView, holds_fit
 from .._adapter.stored.write import require_writable, write_programs
 from .._errors import InputError, warn
+from ..core.execution.threads import one_blas_thread
 from ..core.results.programs import Features, Programs, find_programs
 
 #: A name lists up to so many features, each with at least this share of the first one's loading.
@@ -30,10 +32,11 @@ def _names(found: Programs, views: list[StoredView], features: list[Features]) -
         top = np.argsort(-loadings, kind="stable")[:NAME_LENGTH]
         top = top[loadings[top] >= min(loadings[top[0]], NAMED_SHARE * loadings[top[0]])]
         # A column's name becomes a key in a file.
-        names.append(", ".join(dict.fromkeys(map(str, views[modality].features[top]))).replace("/", "|"))
+        names.append(storable(", ".join(dict.fromkeys(map(str, views[modality].features[top])))))
     return list(make_index_unique(pd.Index(names, dtype=object), " #"))
 
 
+@takes_accessors
 def programs(
     data: Data, *, gene_symbols: str | None = None, key: str | None = None, copy: bool = False
 ) -> MaybeData:
@@ -96,7 +99,7 @@ def programs(
     recipes = sorted(fit.record.recipes, key=lambda recipe: recipe is not fit.recipe())
     views = [fit.lead_view(recipe) for recipe in recipes]
     features = [against_noise(view) for view in views]
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread:
         found = find_programs(factors, features, fit.record.least_signal)
     named = NamedPrograms(_names(found, views, features), found)
     if not named.names:

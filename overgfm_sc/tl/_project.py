@@ -7,24 +7,35 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scanpy import logging
 
-from .._adapter.carried import carry, columns_to_carry, require_free_columns
+from .._adapter.accessors import takes_accessors
+from .._adapter.carried import (
+    carry,
+    columns_to_carry,
+    mark_unknown,
+    picture_to_carry,
+    place_in_picture,
+    require_free_columns,
+)
 from .._adapter.inputs.query import QueryOptions, joined, prepare_query
 from .._adapter.modalities import Data, MaybeData
 from .._adapter.progress import progress
 from .._adapter.stored.programs import stored_programs
 from .._adapter.stored.slots import NOVELTY, StoredFit, checked_key, holds_fit, obsm_key
 from .._adapter.stored.write import require_writable, write_projection
-from .._errors import warn
+from .._errors import InputError, warn
 from ..core.execution.threads import thread_pool
 from ..core.integration import projection
 
 
+@takes_accessors
 def project(
     query: Data,
     reference: Data,
     *,
     batch_key: str | Sequence[str] | None = None,
     obs: str | Sequence[str] | None = None,
+    unknown: str | None = None,
+    basis: str | None = None,
     layer: str | Mapping[str, str | None] | None = None,
     size_factors: str | ArrayLike | Mapping[str, str | ArrayLike | None] | EllipsisType | None = ...,
     use_raw: bool | Mapping[str, bool | None] | None = None,
@@ -34,6 +45,9 @@ def project(
     key_added: str | None = None,
     n_jobs: int | None = None,
     copy: bool = False,
+    use: str | Mapping[str, str | None] | None = None,
+    batch: str | Sequence[str] | None = None,
+    out: str | None = None,
 ) -> MaybeData:
     """Place new cells in a fitted space, with the loadings fixed.
 
@@ -48,13 +62,19 @@ def project(
         Raw counts, best with all their features, and the reference's covariates in obs.
     reference
         An object fitted by :func:`overgfm`. Its counts are not read, so its cells may be dropped,
-        unless `obs` is given, or `batch_key` for a reference without batches.
+        unless `obs` or `basis` is given, or `batch_key` for a reference without batches.
     batch_key
         The query's obs columns of batches. Each is aligned to the reference, whether or not that was
         fitted with batches.
     obs
         The reference's obs columns to carry over: labels by the vote of each cell's neighbours in the
         reference, and numbers by their mean. Make numbered clusters categorical.
+    unknown
+        A label, such as ``"unknown"``, for the cells whose confidence is below 0.5, or whose novelty is above
+        three times the query's median. That limit is held between 0.1 and 0.35.
+    basis
+        A picture in the reference's obsm, such as ``"umap"``. Each cell is put among its neighbours there,
+        under the same name in the query's obsm. A novel cell is too, so look at its novelty.
     layer
         Where the query's counts are. By default the reference's layer if the query has it, else as in
         :func:`overgfm`.
@@ -72,6 +92,8 @@ def project(
         Threads; all available cores by default.
     copy
         Return a copy instead of writing into `query`.
+    use, batch, out
+        scanpy 1.13's names for `layer`, `batch_key` and `key_added`.
 
     Returns
     -------
@@ -103,6 +125,9 @@ def project(
     target = checked_key(query, fit.key if key_added is None else key_added)
     columns, programs = columns_to_carry(fit, obs), stored_programs(fit)
     require_free_columns(query, target, columns)
+    pictures = picture_to_carry(fit, basis)
+    if unknown is not None and not (isinstance(unknown, str) and columns):
+        raise InputError(f"`unknown` is {unknown!r}. Pass a label, and as `obs` the column that it is for.")
     started = logging.info("projecting onto the OverGFM reference")
     with progress() as show, thread_pool(n_jobs, show) as pool:
         options = QueryOptions(layer, size_factors, batch_key, use_raw, gene_symbols, check_values)
@@ -120,8 +145,12 @@ def project(
     factors, novelty = (joined(placings, values) for values in zip(*placed, strict=True))
     factors = fit.record.basis.factors(factors, np.float32)
     carried = carry(fit, columns, factors, joined(placings, [own.is_blank for own in placings]))
+    carried = carried if unknown is None else mark_unknown(carried, novelty, unknown)
+    pictures = {name: place_in_picture(fit, points, factors) for name, points in pictures.items()}
 
     query = query.copy() if copy else query
-    write_projection(query, target, factors, {NOVELTY: novelty, **carried}, programs, over_a_fit=over_a_fit)
+    write_projection(
+        query, target, factors, {NOVELTY: novelty, **carried}, programs, pictures, over_a_fit=over_a_fit
+    )
     logging.info("    finished", time=started, deep=f"added\n    {obsm_key(target)!r}, the factors (obsm)")
     return query if copy else None

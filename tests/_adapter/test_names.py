@@ -1,5 +1,6 @@
 """Ensembl ids, symbols and row numbers."""
 
+import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
@@ -74,6 +75,20 @@ def test_row_numbers_match_only_the_same_list(adata, fitted, assert_same):
         og.tl.project(adata[:, :55].copy(), fitted)
     with pytest.raises(og.InputError, match="row numbers"):
         og.tl.enrich({"top": ["1", "2"]}, {"by Entrez id": ["1", "2", "9"]}, background=fitted)
+
+
+@pytest.mark.parametrize(
+    "genes", [np.s_[::-1], np.s_[5:], np.random.default_rng(0).permutation(60)[:45]], ids=range(3)
+)
+@pytest.mark.filterwarnings("ignore:The query lacks")
+def test_numbered_genes_that_were_rearranged_are_matched(adata, genes, assert_same):
+    numbered = adata.copy()
+    numbered.var_names = [str(k) for k in range(60)]
+    placed = [
+        og.tl.project(own[:, genes].copy(), og.tl.overgfm(own, 3, copy=True), copy=True)
+        for own in (adata, numbered)
+    ]
+    assert_same(*placed)
 
 
 def test_entrez_ids_are_no_row_numbers():

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
 from anndata import AnnData
 
 import overgfm_sc as og
@@ -145,8 +144,9 @@ def test_uncertainty_reads_the_layer_that_was_fitted(fitted, assert_same):
 
 
 def test_nothing_changes_or_aliases_the_object(adjusted, fingerprint):
-    sc.pp.neighbors(adjusted, use_rep="X_overgfm")
+    og.pp.neighbors(adjusted, method="gauss")
     og.tl.louvain(adjusted, "auto")
+    og.tl.programs(adjusted)
     before = fingerprint(adjusted)
     for name in og.get.__all__:
         getattr(og.get, name)(adjusted)

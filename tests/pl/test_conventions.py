@@ -37,7 +37,7 @@ def batches(data, **options):
 
 def cluster_tree(data, **options):
     data = data.copy()
-    sc.pp.neighbors(data, use_rep="X_overgfm")
+    og.pp.neighbors(data, method="gauss")
     return og.pl.cluster_tree(og.tl.louvain(data, "auto", copy=True), **options)
 
 

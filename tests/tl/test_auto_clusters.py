@@ -151,7 +151,7 @@ def test_real_cell_lines_and_their_noise():
         (lambda data: og.tl.merge_clusters(data, "leiden"), "not a column"),
         (lambda data: og.tl.merge_clusters(data, "holes"), "missing for 1 cells"),
         (lambda data: og.tl.merge_clusters(data, "type", key_added="type"), "would replace"),
-        (lambda data: og.tl.merge_clusters(data, "type", use_rep="X_umap"), "obsm has no 'X_umap'"),
+        (lambda data: og.tl.merge_clusters(data, "type", use="X_umap"), "obsm has no 'X_umap'"),
         (og.get.clusters, "holds no tree"),
         (lambda data: og.get.clusters(og.tl.louvain(data, "auto", copy=True), 900), "from 1 to"),
     ],

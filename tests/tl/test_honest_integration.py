@@ -153,7 +153,7 @@ def test_labels_cross_studies_onto_a_reference_without_batches(shared, name, whi
 
 @pytest.mark.parametrize(("name", "kind", "key"), [("kang", "B", "batch"), ("pancreas", "ductal", None)])
 def test_novelty_finds_a_type_that_the_reference_lacks(shared, name, kind, key):
-    assert queries.novelty_auroc(name, kind, key) > 0.9
+    assert queries.novelty_scores(name, kind, key)[0] > 0.9
 
 
 @pytest.fixture(scope="module")

@@ -28,7 +28,7 @@ def neighbour_graph(data: Data, neighbors_key: str | None) -> sparse.csr_array:
     if graph_key not in data.obsp:
         raise InputError(
             f"There is no neighbour graph under {neighbors_key or 'neighbors'!r}. "
-            "Run sc.pp.neighbors(data, use_rep='X_overgfm') first."
+            "Run og.pp.neighbors, or sc.pp.neighbors on the factors, first."
         )
     graph = read_rows(as_matrix(data.obsp[graph_key], f"obsp[{graph_key!r}]"), slice(0, data.n_obs))
     if not (np.isfinite(graph.data) & (graph.data > 0)).all():

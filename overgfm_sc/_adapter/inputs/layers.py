@@ -1,5 +1,6 @@
 """Find the matrix that holds a modality's counts: X, a layer or .raw."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,6 +24,8 @@ from ..technical import technical_features
 LEAST_CORRECTED = 0.3
 #: The relative error that a transform and its inverse leave in float32.
 ROUNDING = 1e-5
+
+_SPLICING_LAYERS = re.compile(r"spliced|ambiguous|nascent|mature|spanning|intron|^M[su]$", re.IGNORECASE)
 
 #: Stands where a layer's name does.
 RAW = ".raw"
@@ -152,12 +155,18 @@ def where_counts_are(tried: Place) -> str:
     """The remedy for a matrix that is not counts."""
     modality = tried.modality
     layers = dict.fromkeys([None, *modality.adata.layers, RAW])
-    others = (Place(modality, layer) for layer in layers if layer != tried.layer)
+    partial = [layer for layer in layers if _SPLICING_LAYERS.search(layer or "")]
+    others = (Place(modality, layer) for layer in layers if layer != tried.layer and layer not in partial)
     places = [
         f"{p.name.removeprefix(modality.label + '.')} (pass {p.argument})" for p in others if p.seems_counts()
     ]
     if places:
         return f"Counts seem to be in {' and '.join(places)}."
+    if partial:
+        return (
+            f"The layers {listing(partial)} each hold only a part of a gene's counts. Put the raw counts, or "
+            "the sum of those layers, in layers['counts']."
+        )
     return (
         "Neither X, a layer nor .raw seems to hold any. Keep the raw counts in layers['counts'] before "
         "normalising, or fit these values as they are with the view 'continuous'."
@@ -197,6 +206,8 @@ def _settle(x: Place, other: Place) -> Place:
 def find_counts(modality: Modality, search: Search) -> Place:
     """The place asked for; else the first of X, layers["counts"] and .raw that holds counts."""
     adata, asked = modality.adata, asked_place(modality, search)
+    if asked is not None and not search.check_values:
+        return asked
     layers: list[str | None] = [] if adata.X is None else [None]
     layers += ["counts"] * ("counts" in adata.layers) + [RAW] * (
         adata.raw is not None and search.use_raw is None
@@ -220,6 +231,8 @@ def find_counts(modality: Modality, search: Search) -> Place:
                 "less ambient RNA, pass layer='X' and check_values=False."
             )
         return place
+    if first.verdict.is_partial and search.check_values:
+        return first  # the scan will tell which cells are not counts
     if not search.check_values:
         return next((p for p in places if p.layer == "counts"), first)
     overrule = " If they are counts, as RSEM's or salmon's estimates are, pass check_values=False."

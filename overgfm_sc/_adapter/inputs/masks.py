@@ -6,13 +6,16 @@ from types import EllipsisType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+from scanpy import logging
 
 from ..._errors import InputError, warn
+from ..._text import splicing_twins
 from ...core.method.features import CHOSEN_GENES, LOG_GENES
 from ..modalities import Modality, as_array, column, has_names, in_order, listing, modalities_of
 from ..options import Excluded, Mask
-from ..technical import technical_features
+from ..technical import SPIKE_INS, technical_features
 
 _FLAGS, _AUTO = "highly_variable", "auto"
 
@@ -64,7 +67,13 @@ def _has_flags(modality: Modality) -> bool:
     var = modality.adata.var
     if _FLAGS not in var.columns:
         return False
-    return not modality.kind or bool(column(var, _FLAGS).notna().to_numpy()[modality.mask].any())
+    missing = column(var, _FLAGS).isna().to_numpy()[modality.mask]
+    if missing.any() and not (modality.kind and missing.all()):
+        warn(
+            f"{modality.label}.var['highly_variable'] is missing for {missing.sum():,} features, as after a "
+            "join, so the fit chooses its own. Compute the flags again, or pass mask_var='auto' to confirm."
+        )
+    return not missing.any()
 
 
 def _checked_mask(modality: Modality, given: Any, argument: str) -> np.ndarray:
@@ -73,6 +82,10 @@ def _checked_mask(modality: Modality, given: Any, argument: str) -> np.ndarray:
     is_flat = mask.shape == (n_vars,)
     if is_flat and mask.dtype == object and all(isinstance(flag, bool | np.bool_) for flag in mask[own]):
         mask = np.array([isinstance(flag, bool | np.bool_) and flag for flag in mask], bool)
+    if is_flat and (n_missing := pd.isna(mask[own]).sum()):
+        raise InputError(
+            f"{what} is missing for {n_missing:,} features, as after a join. Fill in True or False."
+        )
     if mask.dtype != bool or not is_flat:
         raise InputError(
             f"{what} has shape {mask.shape} and dtype {mask.dtype}. Pass True or False, with no missing "
@@ -122,6 +135,20 @@ def _without(choice: Choice, mask: np.ndarray) -> Choice:
     return choice._replace(modality=modality, wanted=choice.wanted & ~mask)
 
 
+def _further_splicing_states(part: Modality, *, quiet: bool) -> np.ndarray:
+    """A mask of all but each gene's first column."""
+    if (genes := splicing_twins(list(part.adata.var_names))) is None:
+        return np.zeros(part.adata.n_vars, bool)
+    further = pd.Index(genes).duplicated()
+    if not quiet:
+        warn(
+            f"{part.label} has several columns for each gene, for its spliced, unspliced and ambiguous "
+            f"counts. Only the first is fitted, and {listing(part.adata.var_names[further], 2)} are left "
+            "out. To use all the counts, sum each gene's columns first."
+        )
+    return further
+
+
 def choose(
     parts: Sequence[Modality],
     masks: Sequence[Mask],
@@ -150,13 +177,20 @@ def choose(
         part = choice.modality
         ignored = technical[part.name] & part.mask & (choice.source in (_AUTO, _FLAGS) or ~choice.wanted)
         left_out += list(part.adata.var_names[ignored & choice.wanted])
+        if choice.source in (_AUTO, _FLAGS):
+            ignored |= _further_splicing_states(part, quiet=quiet)
         choices.append(_without(choice, ignored))
     if not any(choice.wanted.any() for choice in choices):
         return asked
-    if left_out and not quiet:
+    if not quiet and (spike_ins := [name for name in left_out if SPIKE_INS.search(str(name))]):
+        logging.info(
+            f"    {len(spike_ins):,} spike-ins ({listing(spike_ins, 3)}) are left out"
+        )  # there is no doubt
+    if not quiet and (left_out := [name for name in left_out if not SPIKE_INS.search(str(name))]):
         warn(
             f"{len(left_out):,} features ({listing(left_out, 8)}) look like hashtags, isotype controls, "
-            "guides or control probes, and are left out. To fit them, select them with `mask_var`."
+            "guides, control probes or a counting tool's summary rows, and are left out. "
+            "To fit them, select them with `mask_var`."
         )
     return choices
 

@@ -20,6 +20,7 @@ from ...core.linear.absence import depth_features
 from ...core.method.count_matrix import CountMatrix
 from ..feature_types import parts_of
 from ..modalities import Data, Modality, listing, per_modality
+from ..names import mention_transposed
 from ..options import ColumnNames, Each, Excluded, Layer, Mask, SizeFactors, Views
 from ..stored.record import Column, Recipe
 from .absent import absent_features, without_unmeasured
@@ -215,6 +216,7 @@ def prepare(
     pool: Pool,
 ) -> Prepared:
     modalities = parts_of(data)
+    mention_transposed(data)
     each_views = [
         None if own is None else _checked_views(own, modality)
         for own, modality in zip(per_modality(views, modalities, "views", None), modalities, strict=True)

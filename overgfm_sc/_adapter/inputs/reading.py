@@ -5,18 +5,21 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._errors import InputError
-from ...core.data.count_check import require_counts
+from ...core.data.containers import read_rows
+from ...core.data.count_check import PROBE_ROWS, judge_counts, require_counts
 from ...core.data.named_views import needs_counts
 from ...core.data.scan import Scan, require_moderate
 from ...core.data.sources import Source
 from ...core.execution.scanning import NotFiniteError, scan
 from ...core.execution.threads import Pool
+from ..joins import sample_of
 from ..modalities import Modality, listing
 from ..names import feature_names, has_column
 from ..options import Views
-from .layers import Place, Search, asked_place, find_counts, where_counts_are
+from .layers import RAW, Place, Search, asked_place, find_counts, where_counts_are
 
 #: Still within float32 once divided by the least size factor.
 MAX_VALUE = 1e30
@@ -79,6 +82,45 @@ def _require_own_features(place: Place, wanted: np.ndarray) -> None:
         )
 
 
+def _some_rows(source: Source, cells: np.ndarray) -> sparse.csr_array:
+    """Of the first cells under a mask."""
+    rows = np.flatnonzero(cells) if source.rows is None else source.rows[cells]
+    return read_rows(source.matrix, rows[:PROBE_ROWS], source.columns)
+
+
+def _require_filled_layer(place: Place, empty: np.ndarray) -> None:
+    """A join fills a layer that some samples lack with zeros or NaN."""
+    modality = place.modality
+    if place.layer in (None, RAW) or modality.adata.X is None or empty.sum() < 2 or empty.all():
+        return
+    in_x = Source(Place(modality, None).matrix, "", place.features[0], modality.rows())
+    # Scaling gives empty cells values too, but the same ones.
+    rows = _some_rows(in_x, empty)
+    if np.nansum(abs(rows[1:] - rows[:-1]).data) and (sample := sample_of(modality, empty)) is not None:
+        raise InputError(
+            f"{place.name} is empty for {sample}, though they have values in X. That happens when samples "
+            "are joined and some lack the layer. Give each its counts under this name, and join them again."
+        )
+
+
+def _require_counts_in_all(found: Input) -> None:
+    """The few rows that chose the place can miss a sample that was normalised before it was joined."""
+    odd, place = found.scan.has_fractions, found.place
+    if odd.any() and (found.scan.totals[~odd] > 0).any():
+        objection = judge_counts(_some_rows(found.source, odd)).objection or place.verdict.objection
+        if objection is not None:
+            sample = sample_of(found.modality, odd) or f"{odd.sum():,} cells"
+            raise InputError(
+                f"For {sample}, {place.name} {objection}, so it is not counts, though the other cells' "
+                f"values are whole. Join the raw counts of all the samples. {where_counts_are(place)} If "
+                "these are counts, pass check_values=False."
+            )
+    if place.verdict.objection is not None:
+        raise InputError(
+            f"{place.name} {place.verdict.objection}, so it is not counts. {where_counts_are(place)}"
+        )
+
+
 def read_input(
     modality: Modality, search: Search, views: Views, pool: Pool, wanted: np.ndarray | None = None
 ) -> Input:
@@ -101,10 +143,17 @@ def read_input(
     try:
         found = read(used)
     except NotFiniteError as error:
+        if len(error.features) == used.sum():
+            _require_filled_layer(place, error.cells)
         used[np.flatnonzero(used)[error.features]] = False
         if (needed & ~used).any():
+            if (sample := sample_of(modality, error.cells)) is not None:
+                error.args = (f"{error} They are in {sample}.",)
             raise
         found = read(used)
+    if is_counts and search.check_values:
+        _require_filled_layer(place, (found.scan.totals == 0) & found.source.present)
+        _require_counts_in_all(found)
     if is_counts:
         remedy = where_counts_are(place) if found.scan.low.min() < 0 else ""
         require_counts(found.scan, place.name, None, remedy, quiet=not search.check_values)

@@ -157,6 +157,7 @@ def write_projection(
     factors: np.ndarray,
     columns: dict[str, object],
     programs: NamedPrograms | None,
+    pictures: dict[str, np.ndarray],
     *,
     over_a_fit: bool,
 ) -> None:
@@ -168,6 +169,7 @@ def write_projection(
             edits.set(data.obsm, key + SUFFIX, programs.activities(factors, data.obs_names))
         elif has_programs(data, key):
             edits.remove(data.obsm, key + SUFFIX)
-        edits.set(data.obsm, obsm_key(key), factors)
+        for name, points in (pictures | {obsm_key(key): factors}).items():
+            edits.set(data.obsm, name, points)
         for name, values in columns.items():
             edits.set(data.obs, f"{key}_{name}", values)

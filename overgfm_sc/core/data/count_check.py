@@ -24,6 +24,8 @@ class Verdict:
     #: What the values look like instead of counts, or None.
     objection: str | None = None
     whole: bool = False
+    #: Whether the objection is only to some cells, while others hold whole numbers.
+    is_partial: bool = False
 
 
 def _alike(totals: np.ndarray, tolerance: float) -> bool:
@@ -138,14 +140,16 @@ def judge_counts(matrix: Matrix, columns: np.ndarray | None = None) -> Verdict:
     rows = rows[np.diff(rows.indptr) > 0]
     if rows.nnz == 0:
         return Verdict()
-    if rows.data.min() < 0:
-        return Verdict("has negative values, as scaled data does")
-    totals = rows.sum(axis=1)
-    if _alike(totals, 1e-2) and abs(np.median(totals) / 1e6 - 1) < 1e-2:
-        return Verdict("sums to a million in each cell, as TPM and CPM do")
     # Judging only the cells with fractions finds a normalised sample that was joined to raw ones.
     fractional = np.logical_or.reduceat(rows.data % 1 != 0, rows.indptr[:-1])
-    return Verdict(_object_to_fractions(rows[fractional])) if fractional.any() else Verdict(whole=True)
+    is_partial, totals = bool(fractional.any() and not fractional.all()), rows.sum(axis=1)
+    if rows.data.min() < 0:
+        return Verdict("has negative values, as scaled data does", is_partial=is_partial)
+    if _alike(totals, 1e-2) and abs(np.median(totals) / 1e6 - 1) < 1e-2:
+        return Verdict("sums to a million in each cell, as TPM and CPM do", is_partial=is_partial)
+    if not fractional.any():
+        return Verdict(whole=True)
+    return Verdict(_object_to_fractions(rows[fractional]), is_partial=is_partial)
 
 
 def require_counts(

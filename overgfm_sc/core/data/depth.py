@@ -49,9 +49,13 @@ def _shallow(totals: np.ndarray, batches: np.ndarray, ceiling: float) -> np.ndar
     depths = np.zeros(len(totals))
     for members in np.split(np.argsort(batches, kind="stable"), np.cumsum(np.bincount(batches))[:-1]):
         depths[members] = _cell_depth(totals[members]) if len(members) else 0
-    limits = (LITTLE, NEXT_TO_NOTHING)
+    # Few genes hold only a part of a cell's counts, so next to nothing is then a count in ten genes.
+    limits = (LITTLE, ceiling), (NEXT_TO_NOTHING, ceiling * LITTLE[0])
     return np.array(
-        [(totals < np.minimum(share * depths, min(most, ceiling))) | (totals == 0) for share, most in limits]
+        [
+            (totals < np.minimum(share * depths, min(most, top))) | (totals == 0)
+            for (share, most), top in limits
+        ]
     )
 
 

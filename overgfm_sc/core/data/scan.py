@@ -15,6 +15,8 @@ MAX_MAGNITUDE = 1e15
 class Scan:
     #: Per cell, over the scanned columns; zero for a cell that the source lacks.
     totals: np.ndarray
+    #: Per cell: whether any of those values is not whole.
+    has_fractions: np.ndarray
     n_present: int
     #: Per feature.
     sums: np.ndarray
@@ -30,7 +32,9 @@ class Scan:
 
     def take(self, columns: np.ndarray | slice) -> Self:
         per_feature = self.sums, self.nonzero, self.fractional, self.low, self.high
-        return type(self)(self.totals, self.n_present, *(values[columns] for values in per_feature))
+        return type(self)(
+            self.totals, self.has_fractions, self.n_present, *(values[columns] for values in per_feature)
+        )
 
 
 def require_moderate(found: Scan, name: str) -> None:

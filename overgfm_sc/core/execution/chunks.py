@@ -121,8 +121,10 @@ def _boundaries(sources: Sequence[Source], n_terms: int, density: float) -> np.n
         rows = min(rows, MAX_CHUNK_ENTRIES // n_features)
     rows = max(rows, MIN_CHUNK_ROWS)
     for source in sources:
-        if is_dask(source.matrix) and source.rows is None:  # whole blocks, so that each is computed once
+        # Whole blocks, so that each is computed once.
+        if is_dask(source.matrix) and (source.rows is None or (np.diff(source.rows, prepend=-1) > 0).all()):
             edges = np.cumsum([0, *source.matrix.chunks[0]])
+            edges = edges if source.rows is None else np.searchsorted(source.rows, edges)
             return np.unique([*edges[np.unique(edges // rows, return_index=True)[1]], n_cells])
     n_chunks = 1 if n_cells < MIN_CHUNK_ROWS // 2 else 2 * -(-n_cells // (2 * rows))
     return np.linspace(0, n_cells, n_chunks + 1).astype(int)

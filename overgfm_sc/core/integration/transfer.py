@@ -33,6 +33,16 @@ class Neighbours(NamedTuple):
         spread = (self.weights * np.square(numbers[self.nearest] - mean[:, None])).sum(axis=1)
         return values[0] + mean, np.maximum(1 - spread / max(numbers.var(), 1e-300), 0)
 
+    def middle(self, points: np.ndarray) -> np.ndarray:
+        """The weighted geometric median, by Weiszfeld's steps. A mean could fall between a UMAP's islands."""
+        near, weights = points[self.nearest], self.weights
+        for _ in range(VOTERS):
+            middle = np.einsum("ik,ikd->id", weights, near) / weights.sum(axis=1, keepdims=True)
+            weights = self.weights / (
+                np.linalg.norm(near - middle[:, None], axis=2) + 1e-3 * points.std() + 1e-30
+            )
+        return middle
+
     def vote(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The winning code, and its share of the vote."""
         codes = labels[self.nearest]

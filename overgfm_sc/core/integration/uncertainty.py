@@ -1,33 +1,43 @@
 """How sure the factors of cells are, given the loadings."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..data.problem import Problem
-from ..execution.chunks import Chunk
+from ..execution.chunks import Chunk, Table
 from ..execution.passes import over_cells
 from ..execution.threads import Pool
 from ..likelihood.sweep import Sweep
 from ..solvers.placement import PROJECTION_TOL, Placer
 from .projection import Reference, query_parameters
 
+#: Cells are taken in groups whose curvatures have this many entries.
+CURVATURE_ENTRIES = 2**21
 
-def _curvature(chunk: Chunk, factors: np.ndarray, sweep: Sweep, precision: np.ndarray) -> np.ndarray:
+
+def _curvature(
+    tables: Sequence[Table], factors: np.ndarray, sweep: Sweep, precision: np.ndarray
+) -> np.ndarray:
     """Cells x factors x factors, with the prior's."""
     upper, curvature = np.triu_indices(len(precision)), np.zeros((*factors.shape, len(precision)))
-    curvature[:, *upper] = curvature[:, *upper[::-1]] = sweep.over(chunk.tables(), factors).cell_curvature
+    curvature[:, *upper] = curvature[:, *upper[::-1]] = sweep.over(tables, factors).cell_curvature
     return curvature + np.diag(precision)
 
 
 def _errors(
     chunk: Chunk, placer: Placer, bread: Sweep, meat: Sweep | None, matrix: np.ndarray
 ) -> list[np.ndarray]:
-    factors, precision = placer.place(chunk), placer.precision
-    solved = np.linalg.solve(_curvature(chunk, factors, bread, precision), matrix[None])
-    other = matrix if meat is None else _curvature(chunk, factors, meat, precision) @ solved
-    return [np.sqrt(np.sum(solved * other, axis=1)).astype(np.float32)]
+    factors, precision, tables, errors = placer.place(chunk), placer.precision, chunk.tables(), []
+    groups = np.arange(len(factors)) // max(CURVATURE_ENTRIES // len(precision) ** 2, 1)
+    for cells in (groups == k for k in range(groups[-1] + 1)):
+        own = [table.take(cells) for table in tables], factors[cells]
+        solved = np.linalg.solve(_curvature(*own, bread, precision), matrix[None])
+        other = matrix if meat is None else _curvature(*own, meat, precision) @ solved
+        errors.append(np.sqrt(np.sum(solved * other, axis=1)).astype(np.float32))
+    return errors
 
 
 def standard_errors(

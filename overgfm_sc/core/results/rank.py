@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..data.arguments import is_count
+from ..data.memory_limit import available_bytes, in_gigabytes
 from ..data.problem import Problem
 from ..linear.axes import principal_axes
 from ..linear.noise import noise_edge
@@ -19,11 +20,25 @@ TRIAL_COMPS = {"svr": 15, "auto": 50}
 EDGE_MARGIN = 1.1
 #: With fewer features, the edge of a source's own noise is too uncertain to judge it alone.
 MIN_WIDTH_ALONE = 500
+BYTES_PER_FACTOR = 80
 
 
 def require_n_comps(n_comps: NComps) -> None:
     if not (n_comps is None or is_count(n_comps) or (isinstance(n_comps, str) and n_comps in TRIAL_COMPS)):
         raise InputError(f"`n_comps` is {n_comps!r}. Pass a positive integer, 'auto', 'svr' or None.")
+
+
+def _with_room(q: int, problem: Problem, argument: str) -> int:
+    """A fit holds about ten arrays of each of its rows x q, and ten Krylov blocks of q vectors."""
+    n_rows = problem.n_cells + sum(own.n_features for own in problem.sources)
+    if q > DEFAULT_COMPS and (needed := BYTES_PER_FACTOR * q * (n_rows + 20 * q)) > (
+        free := available_bytes()
+    ):
+        raise InputError(
+            f"{q:,} factors need about {in_gigabytes(needed)}, and {in_gigabytes(free)} are free. Lower "
+            f"`{argument}`: data seldom holds more than 100."
+        )
+    return q
 
 
 def n_comps_to_try(n_comps: NComps, problem: Problem, settings: Settings) -> int:
@@ -35,10 +50,10 @@ def n_comps_to_try(n_comps: NComps, problem: Problem, settings: Settings) -> int
                 f"`n_comps` is {n_comps}, but {problem.n_cells:,} cells and the features that vary among "
                 f"them carry at most {most} factors. Lower it, or leave it at None."
             )
-        return int(n_comps)
+        return _with_room(int(n_comps), problem, "n_comps")
     wanted = (settings.max_comps or TRIAL_COMPS[n_comps]) if isinstance(n_comps, str) else DEFAULT_COMPS
     # As many factors as features would fit the data exactly, and leave no noise to measure.
-    return max(1, min(wanted, most - 1))
+    return _with_room(max(1, min(wanted, most - 1)), problem, "q_max")
 
 
 def _unshrunk_loadings(solution: Solution) -> np.ndarray:

@@ -1,0 +1,5 @@
+"""Steps between a fit and its clusters."""
+
+from ._neighbors import neighbors
+
+__all__ = ["neighbors"]
