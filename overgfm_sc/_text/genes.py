@@ -37,6 +37,11 @@ def like_genes(names: Sequence[object]) -> bool:
 
 def splicing_twins(names: Sequence[object]) -> list[str] | None:
     """Each column's gene, if genes have one for each splicing state, as alevin-fry's "-U" and "-A" are."""
+    if not any(
+        _SPLICING.match(str(name)) or _STATE_FIRST.match(str(name))
+        for name in names[:: len(names) // 200 + 1]
+    ):
+        return None
     texts = [_STATE_FIRST.sub(r"\3-\1", str(name)) for name in names]
     twice = {found[1] for name in texts if (found := _UNSPLICED.fullmatch(name))}
     if 4 * len(twice) < len(texts):
