@@ -20,6 +20,8 @@ from ._merge_clusters import grow_tree, require_free_key, write_clusters
 
 #: Of the fine clusters that "auto" merges. It is high enough to give a type of 20 cells a cluster.
 FINE_RESOLUTION = 4.0
+#: With more cells a second round of Leiden's algorithm would make "auto" slower than the fit.
+MANY_CELLS = 30_000
 #: igraph has one random generator for the whole process.
 _GENERATOR = threading.Lock()
 
@@ -30,14 +32,15 @@ def _communities(connectivities: sparse.csr_array, resolution: float | None, see
 
     edges, graph = sparse.triu(connectivities, format="coo"), igraph.Graph(connectivities.shape[0])
     graph.add_edges(zip(edges.row.tolist(), edges.col.tolist(), strict=True))
+    weights = edges.data.tolist()
     with _GENERATOR:
         igraph.set_random_number_generator(random.Random(seed))
         try:
             if resolution is None:
-                return np.array(
-                    graph.community_leiden("modularity", edges.data.tolist(), FINE_RESOLUTION).membership
-                )
-            return np.array(graph.community_multilevel(edges.data.tolist(), resolution=resolution).membership)
+                rounds = 1 if graph.vcount() > MANY_CELLS else 2
+                found = graph.community_leiden("modularity", weights, FINE_RESOLUTION, n_iterations=rounds)
+                return np.array(found.membership)
+            return np.array(graph.community_multilevel(weights, resolution=resolution).membership)
         finally:
             igraph.set_random_number_generator(random)
 
