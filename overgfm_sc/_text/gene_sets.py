@@ -44,9 +44,9 @@ def read_gene_sets(
     """
 
     if isinstance(source, str | PathLike):
-        pairs = _without_negatives(_from_file(Path(source), species, known))
+        pairs = _from_file(Path(source), species, known)
     elif isinstance(source, pd.DataFrame):
-        pairs = _without_negatives(_from_frame(source, species, known))
+        pairs = _from_frame(source, species, known)
     elif isinstance(source, Mapping):
         refuse_species(species)
         pairs = list(source.items())
@@ -132,17 +132,6 @@ def _from_file(path: Path, species: str | None, known: Container[str]) -> Pairs:
         )
     refuse_species(species)
     return pairs
-
-
-def _without_negatives(pairs: Pairs) -> Pairs:
-    """Of the twins "B_pos" and "B_neg" the first is "B"."""
-    signs = [
-        re.fullmatch(r"(.+?)[ _.(-]+(?:(pos)(?:itive)?|neg(?:ative)?)\)?", str(name), re.I)
-        for name, _ in pairs
-    ]
-    if not all(signs) or len({bool(own[2]) for own in signs if own}) < 2:
-        return pairs
-    return [(own[1], genes) for own, (_, genes) in zip(signs, pairs, strict=True) if own and own[2]]
 
 
 def _typed(lines: list[str], known: Container[str]) -> Pairs | None:

@@ -180,6 +180,17 @@ def by_named_rows(rows: Rows, known: Container[str]) -> Pairs | None:
     return [(row[0], field) for row in rows[1:] for j, field in enumerate(row) if j and j not in lowered]
 
 
+def _without_negatives(pairs: Pairs) -> Pairs:
+    """Of the twin columns "B_pos" and "B_neg" the first is "B"."""
+    signs = [
+        re.fullmatch(r"(.+?)[ _.(-]+(?:(pos)(?:itive)?|neg(?:ative)?)\)?", str(name), re.I)
+        for name, _ in pairs
+    ]
+    if not all(signs) or len({bool(own[2]) for own in signs if own}) < 2:
+        return pairs
+    return [(own[1], genes) for own, (_, genes) in zip(signs, pairs, strict=True) if own and own[2]]
+
+
 def by_columns(header: list[str], rows: Rows, known: Container[str]) -> Pairs | None:
     """A column for each set, if known genes lie below most headings and are rare among them."""
     width = max(map(len, rows), default=0)
@@ -196,7 +207,7 @@ def by_columns(header: list[str], rows: Rows, known: Container[str]) -> Pairs | 
         return None
     if len(columns) == 1 and share_known(header, known):  # a bare list of genes
         return None
-    return [(name, field) for name, fields in columns for field in fields]
+    return _without_negatives([(name, field) for name, fields in columns for field in fields])
 
 
 def _species_codes(names: str) -> set[str]:
