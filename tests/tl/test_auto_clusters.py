@@ -80,7 +80,7 @@ def test_cuts_are_nested_and_survive_a_file_and_a_subset(blobs, tmp_path):
 
 
 def test_another_tools_clusters_are_merged(blobs):
-    sc.tl.leiden(blobs, resolution=4, flavor="igraph", directed=False, adjacency=blobs.obsp["connectivities"])
+    sc.tl.leiden(blobs, resolution=4, flavor="igraph", directed=False)
     merged = og.tl.merge_clusters(blobs, "leiden", copy=True)
     assert adjusted_rand_score(merged.obs["leiden_merged"], blobs.obs["type"]) > 0.99
     assert "leiden_merged" not in blobs.obs

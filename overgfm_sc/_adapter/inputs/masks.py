@@ -84,7 +84,8 @@ def _checked_mask(modality: Modality, given: Any, argument: str) -> np.ndarray:
         mask = np.array([isinstance(flag, bool | np.bool_) and flag for flag in mask], bool)
     if is_flat and (n_missing := pd.isna(mask[own]).sum()):
         raise InputError(
-            f"{what} is missing for {n_missing:,} features, as after a join. Fill in True or False."
+            f"{what} is missing for {n_missing:,} features, as after a join. Pass True or False, with "
+            "no missing values."
         )
     if mask.dtype != bool or not is_flat:
         raise InputError(
