@@ -61,11 +61,12 @@ def _plain(value: Any, argument: str, slot: str, objects: list[Data]) -> Any:
 
 def takes_accessors(function: Callable[P, R]) -> Callable[P, R]:
     """Lets a public function be given `A.obs["x"]` or "obs.x" wherever it takes "x"."""
-    parameters = signature(function).parameters
+    spec = signature(function)
+    parameters = spec.parameters
 
     @wraps(function)
     def call(*args: P.args, **options: P.kwargs) -> R:
-        given = signature(function).bind(*args, **options)
+        given = spec.bind(*args, **options)
         values = given.arguments
         for new, old in _RENAMED.items():
             if (

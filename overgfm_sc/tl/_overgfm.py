@@ -89,7 +89,7 @@ def overgfm(
         few on real counts.
     views
         Any of ``"lognorm"``, ``"counts"``, ``"binary"``, ``"norm"``, ``"clr"``, ``"log1p"`` and
-        ``"continuous"``. The default is the first three, with ``"norm"`` for RNA and ``"clr"`` for
+        ``"continuous"``. The default is the first four, with ``"clr"`` too for
         proteins. An empty tuple leaves a modality out.
     layer
         Where the counts are: a layer's name, or ``"X"``. By default X if it holds counts, else

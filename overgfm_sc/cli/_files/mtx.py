@@ -59,10 +59,11 @@ def _files(folder: Path, endings: Sequence[str], matrix: Path | None = None) -> 
 
 def _matrices(folder: Path) -> list[Path]:
     """One, or one for each splicing state. It may lie in a folder below, as alevin-fry's does."""
-    below = {
-        path.parent for path in folder.rglob("[!.]*.mtx*") if is_mtx(path) and "__MACOSX" not in path.parts
-    }
-    found = _files(folder, _MATRIX) or [path for own in sorted(below) for path in _files(own, _MATRIX)]
+    if not (found := _files(folder, _MATRIX)):
+        below = {
+            own.parent for own in folder.rglob("[!.]*.mtx*") if is_mtx(own) and "__MACOSX" not in own.parts
+        }
+        found = [path for own in sorted(below) for path in _files(own, _MATRIX)]
     if len({(path.parent, _SPLICING.sub("", path.name)) for path in found}) != 1:
         shown = ", ".join(str(path.relative_to(folder)) for path in found[:5])
         raise InputError(
