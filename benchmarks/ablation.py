@@ -31,6 +31,11 @@ GROUPS = {
     "unfiltered": ["zheng", "kang", "cao", "han"],
     "reads": ["zheng", "kang", "han", "paul", "merfish"],
 }
+TITLES = panel.GROUP_TITLES | {
+    "newer": "Five more RNA data sets",
+    "unfiltered": "600 cells with all their genes",
+    "reads": "Deviance of held-out reads",
+}
 #: A change is not run where it cannot act.
 _RNA = [group for group in GROUPS if group != "atac"]
 
@@ -107,6 +112,16 @@ CHANGES = [
     _number("4", "MAX_LEVERAGE", 0, _EMBEDDING),
     _number("4", "NOISE_KEPT", 1e-9, _EMBEDDING),
 ]
+#: The rows that the manual shows, in its words.
+SUMMARY = {
+    "No weights of genes": "Weights of genes",
+    "`PEAK_POWER` = 0": "Weights of peaks",
+    "No weights of cells": "Weights of cells",
+    "No weights of modalities": "Weights of modalities",
+    "`LINEAR_SHARE` = 1e-06": "The linear scale",
+    "The PCA's factors in place of the EM's": "The count model",
+    "No shrinkage": "Shrinking the axes",
+}
 _KEYS = ["change", "group", "data", "seed"]
 
 
@@ -150,7 +165,7 @@ def measure(title: str, seeds: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*_KEYS, "score", "balanced"]).set_index(_KEYS).round(4)
 
 
-def report(rows: pd.DataFrame) -> str:
+def report(rows: pd.DataFrame) -> dict[str, str]:
     """In thousandths. A change is bold if it exceeds the range over seeds of both means."""
     by_seed = 1000 * rows["score"].groupby(["change", "group", "seed"]).mean().unstack()
     means, ranges = by_seed.mean(axis=1), by_seed.max(axis=1) - by_seed.min(axis=1)
@@ -165,7 +180,11 @@ def report(rows: pd.DataFrame) -> str:
         return f"**{round(gain):+d}**" if is_clear else f"{round(gain):+d}".replace("+0", "0")
 
     body = [[own.stage, own.title, *(entry(own.title, group) for group in GROUPS)] for own in CHANGES]
-    return table(["Stage", "Change", *GROUPS], body)
+    short = [[text, *(entry(title, group) for group in panel.SETS)] for title, text in SUMMARY.items()]
+    return {
+        "ablation": table(["Stage", "Change", *(TITLES[group] for group in GROUPS)], body),
+        "ablation_summary": table(["Without", *panel.GROUP_TITLES.values()], short),
+    }
 
 
 def main() -> None:
@@ -185,7 +204,8 @@ def main() -> None:
         rows = new if rows is None else pd.concat([rows.query("change in @titles and change != @title"), new])
         rows.to_csv(path)
         print(f"measured: {title}", flush=True)
-    write("ablation", report(rows), publish=options.publish)
+    for name, text in report(rows).items():
+        write(name, text, publish=options.publish)
 
 
 if __name__ == "__main__":

@@ -11,25 +11,17 @@ from . import real
 from .quality import panel
 from .quality.methods import PCAS, overgfm
 from .quality.scores import label_scores
-from .reporting import ROOT, folder_for
+from .reporting import ROOT, folder_for, read_tables
 
 FOLDER = ROOT / "docs" / "_static"
 RED, GREY = "#c8453c", "#555555"
-GROUPS = {
-    "truth": "RNA, independent labels",
-    "clusters": "RNA, labels from clustering",
-    "imaging": "Imaging panels",
-    "atac": "ATAC",
-    "cite": "CITE-seq",
-    "batches": "With batches",
-}
 
 
 def quality() -> plt.Figure:
     """Each data set's best peer is shown, so no one peer does as well as the grey dots."""
     scores = panel.stored(publish=True)["value"].xs("knn", level="score")
-    figure, axes = plt.subplots(3, 2, figsize=(10, 6.6), layout="constrained")
-    for ax, (group, title) in zip(axes.ravel(), GROUPS.items(), strict=True):
+    figure, axes = plt.subplots(3, 2, figsize=(11.5, 7.4), layout="constrained")
+    for ax, (group, title) in zip(axes.ravel(), panel.GROUP_TITLES.items(), strict=True):
         grid = scores[group].unstack().loc[panel.SETS[group]]
         ours = grid.pop(panel.OURS)
         peers, rows = grid.drop(columns=grid.filter(like="our genes").columns), np.arange(len(grid))
@@ -50,7 +42,12 @@ def quality() -> plt.Figure:
                 color=GREY,
                 size=8,
             )
-        ax.set(xlim=(0.45, 1.02), ylim=(len(rows) - 0.4, -0.6), yticks=rows, yticklabels=grid.index)
+        ax.set(
+            xlim=(0.45, 1.02),
+            ylim=(len(rows) - 0.4, -0.6),
+            yticks=rows,
+            yticklabels=[real.title(name) for name in grid.index],
+        )
         ax.set_title(title, loc="left", size=11)
         ax.spines[["top", "right"]].set_visible(False)
     figure.supxlabel("kNN accuracy", size=10)
@@ -61,9 +58,8 @@ def quality() -> plt.Figure:
 
 
 def time_against_cells() -> plt.Figure:
-    lines = (folder_for(True) / "speed" / "cells.md").read_text("utf-8").splitlines()[2:]
-    rows = [line.replace(",", "").strip("| ").split("|") for line in lines if line.startswith("|")]
-    cells, *columns = np.array(rows, float).T
+    (measured,) = read_tables(folder_for(True) / "speed" / "cells.md")
+    cells, columns = measured.index.str.replace(",", "").astype(float), measured.to_numpy(float).T
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.3), layout="constrained")
     for k, (ax, label) in enumerate(zip(axes, ("Seconds", "Peak memory, GB"), strict=True)):
         ax.plot(cells, columns[k], "o-", color=RED, label="OverGFM, from a file")

@@ -1,43 +1,102 @@
 """The real data sets."""
 
+from typing import NamedTuple
+
 import anndata as ad
 import mudata
 import numpy as np
 from scipy import sparse
 
 from . import yardstick
-from .reporting import DATA
+from .reporting import DATA, table
 
-FILES = {
-    "zheng": "zheng_pbmc_facs.h5ad",
-    "kang": "kang_ifnb.h5ad",
-    "cao": "cao_worm_neurons.h5ad",
-    "han": "han_bladder.h5ad",
-    "mixology": "mixology_3cl_protocols.h5ad",
-    "rnamix": "mixology_rnamix.h5ad",
-    "stahl": "stahl_mob_spatial.h5ad",
-    "pollen": "pollen.h5ad",
-    "paul": "paul15.h5ad",
-    "merfish": "merfish_poa.h5ad",
-    "starmap": "starmap_mpfc.h5ad",
-    "osmfish": "osmfish_cortex.h5ad",
-    "buenrostro": "buenrostro_bm0828_atac.h5ad",
-    "pancreas": "pancreas_baron_seg.h5ad",
-    "wu": "wu_breast_2patients.h5ad",
-    "adtnorm": "adtnorm_13studies.h5ad",
-    "kang8": "kang_8donors_ctrl.h5ad",
-    "kang2": "kang_2donors_stim.h5ad",
-    "zhao": "zhao_glioblastoma_drug.h5ad",
-    "stoeckius": "stoeckius_hashed_lines.h5ad",
-    "liu": "liu_covid_cite.h5mu",
-    "snare": "snare_cortex.h5mu",
-    "pbmc10k": "pbmc10k_cite.h5mu",
-    "teaseq": "teaseq_pbmc.h5mu",
+
+class Source(NamedTuple):
+    file: str
+    title: str
+    study: str
+    labels: str
+
+
+_AUTHORS = "The authors' clusters"
+SOURCES = {
+    "zheng": Source("zheng_pbmc_facs.h5ad", "Sorted blood cells", "Zheng et al. 2017", "Sorting by beads"),
+    "pbmc10k": Source(
+        "pbmc10k_cite.h5mu",
+        "Blood, CITE-seq",
+        "10x Genomics",
+        "Gates on the antibodies, by BREM-SC's authors",
+    ),
+    "pollen": Source("pollen.h5ad", "Cells of 11 sources", "Pollen et al. 2014", "The source"),
+    "rnamix": Source("mixology_rnamix.h5ad", "RNA mixtures", "Tian et al. 2019", "The pipetted mixture"),
+    "mixology": Source("mixology_3cl_protocols.h5ad", "Three cell lines", "Tian et al. 2019", "Genotypes"),
+    "stoeckius": Source(
+        "stoeckius_hashed_lines.h5ad", "Hashed cell lines", "Stoeckius et al. 2018", "Hashtags"
+    ),
+    "kang": Source("kang_ifnb.h5ad", "Blood with interferon", "Kang et al. 2018", "Seurat's annotation"),
+    "kang8": Source("kang_8donors_ctrl.h5ad", "Blood of eight donors", "Kang et al. 2018", "The authors'"),
+    "kang2": Source(
+        "kang_2donors_stim.h5ad", "Two donors with interferon", "Kang et al. 2018", "The authors'"
+    ),
+    "cao": Source(
+        "cao_worm_neurons.h5ad", "Worm neurons", "Cao et al. 2017", "As distributed with scDeepCluster"
+    ),
+    "han": Source(
+        "han_bladder.h5ad", "Mouse bladder", "Han et al. 2018", "As distributed with scDeepCluster"
+    ),
+    "paul": Source("paul15.h5ad", "Myeloid progenitors", "Paul et al. 2015", _AUTHORS),
+    "teaseq": Source(
+        "teaseq_pbmc.h5mu", "Blood, TEA-seq", "Swanson et al. 2021", "As distributed with Matilda"
+    ),
+    "merfish": Source("merfish_poa.h5ad", "Hypothalamus, MERFISH", "Moffitt et al. 2018", _AUTHORS),
+    "starmap": Source("starmap_mpfc.h5ad", "Cortex, STARmap", "Wang et al. 2018", _AUTHORS),
+    "osmfish": Source("osmfish_cortex.h5ad", "Cortex, osmFISH", "Codeluppi et al. 2018", _AUTHORS),
+    "stahl": Source(
+        "stahl_mob_spatial.h5ad",
+        "Olfactory bulb spots",
+        "Ståhl et al. 2016",
+        "Layers, by STdeconvolve's authors",
+    ),
+    "buenrostro": Source(
+        "buenrostro_bm0828_atac.h5ad", "Sorted bone marrow", "Buenrostro et al. 2018", "FACS"
+    ),
+    "snare": Source("snare_cortex.h5mu", "Cortex, SNARE-seq", "Chen et al. 2019", "Clusters of the RNA"),
+    "pancreas": Source(
+        "pancreas_baron_seg.h5ad",
+        "Pancreas of two studies",
+        "Baron et al. 2016; Segerstolpe et al. 2016",
+        "The authors'",
+    ),
+    "wu": Source("wu_breast_2patients.h5ad", "Two breast tumours", "Wu et al. 2021", "The authors'"),
+    "adtnorm": Source(
+        "adtnorm_13studies.h5ad",
+        "Antibodies of 13 studies",
+        "Collected for ADTnorm",
+        "Gates, by ADTnorm's authors",
+    ),
+    "liu": Source("liu_covid_cite.h5mu", "Blood in COVID-19", "Liu et al. 2021", "The authors'"),
+    "zhao": Source("zhao_glioblastoma_drug.h5ad", "Glioblastoma", "Zhao et al. 2021", "Drug or vehicle"),
 }
+_PARTS = {"": "", "rna": " (RNA)", "atac": " (ATAC)", "small": " (small)"}
+
+
+def title(name: str) -> str:
+    """What the tables call a data set, or a part of one such as "snare atac" or "teaseq, small"."""
+    stem, _, part = name.replace(",", "").partition(" ")
+    return SOURCES[stem].title + _PARTS[part]
+
+
+def sources() -> list[str]:
+    rows = []
+    for name, own in SOURCES.items():
+        data = read(name)
+        widths = " + ".join(f"{part.n_vars:,}" for part in getattr(data, "mod", {"": data}).values())
+        rows.append([own.title, f"{data.n_obs:,}", widths, own.study, own.labels])
+    return [table(["Data", "Cells", "Features in our copy", "Study", "Labels"], rows)]
 
 
 def read(name: str) -> ad.AnnData | mudata.MuData:
-    path = DATA / FILES[name]
+    path = DATA / SOURCES[name].file
     return ad.read_h5ad(path) if path.suffix == ".h5ad" else mudata.read_h5mu(path)
 
 

@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -22,13 +23,28 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     )
 
 
-def with_mean(rows: Mapping[str, Mapping[str, float]], digits: int) -> str:
+def with_mean(rows: Mapping[str, Mapping[str, float]], digits: int, score: str = "Data") -> str:
     """A table with a row for each data set, and their mean."""
-    frame = pd.DataFrame(rows).T
+    frame = pd.DataFrame(rows).T.round(digits)
     frame.loc["Mean"] = frame.mean()
     return table(
-        ["Data", *frame], [[name, *(f"{own:.{digits}f}" for own in row)] for name, row in frame.iterrows()]
+        [score, *frame], [[name, *(f"{own:.{digits}f}" for own in row)] for name, row in frame.iterrows()]
     )
+
+
+def read_tables(path: Path) -> list[pd.DataFrame]:
+    """The tables of a Markdown file, as text, with the first column as the index."""
+    found = []
+    for block in re.findall(r"(?:^\|.*\n)+", path.read_text("utf-8"), re.MULTILINE):
+        header, _, *rows = (
+            [cell.strip(" *") for cell in line.split("|")[1:-1]] for line in block.splitlines()
+        )
+        found.append(
+            pd.DataFrame(
+                [row[1:] for row in rows], pd.Index([row[0] for row in rows], name=header[0]), header[1:]
+            )
+        )
+    return found
 
 
 def machine(packages: Sequence[str] = ("numpy", "numba", "scanpy")) -> str:

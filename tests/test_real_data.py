@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("shared")
         ("truth", "zheng", "scaled PCA", 0.03),
         ("imaging", "starmap", "PCA", 0),
         ("atac", "snare atac", "LSI", 0.05),
-        ("cite", "teaseq, small", "joined PCAs", 0),
+        ("cite", "teaseq, small", "Two PCAs joined", 0),
     ],
 )
 def test_the_one_call_beats_the_specialist(group, name, peer, lead):

@@ -3,6 +3,7 @@
 import warnings
 from importlib.util import find_spec
 
+from .. import real
 from ..reporting import parser_for, write
 from . import (
     calibration,
@@ -19,6 +20,7 @@ from . import (
 from .methods import PEERS
 
 PARTS = {
+    "data": real.sources,
     "noise": integration.noise_modality,
     "modalities": integration.modalities,
     "designs": designs.designs,
@@ -54,7 +56,7 @@ def main() -> None:
             panel.run([part], chosen, options.seeds, publish=publish)
             tables = panel.report(part, publish=publish)
         elif part == "reads":
-            tables = expected.reads(publish=publish, rerun_scvi="scVI" in chosen)
+            tables = expected.reads(publish=publish, rerun_scvi="scVI, two layers" in chosen)
         else:
             tables = PARTS[part]()
         write(f"quality/{part}", *tables, publish=publish)

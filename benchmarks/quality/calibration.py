@@ -33,7 +33,7 @@ def depth() -> list[str]:
             mixing = yardstick.mixing(embedding, adata.obs["label"], adata.obs["share"])
             rows.append(
                 [
-                    f"{name}, {label}",
+                    f"{real.title(name)}: {label}",
                     method_name,
                     f"{depth_correlation(embedding, adata):.2f}",
                     f"{mixing:.2f}",

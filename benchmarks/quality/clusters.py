@@ -10,6 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 import overgfm_sc as og
 from overgfm_sc.core.results.composition import Composition
 
+from .. import real
 from ..ablation import changed
 from ..reporting import table, with_mean
 from . import panel
@@ -32,13 +33,13 @@ class _Unread(Composition):
 
 CHANGES = {
     "Nothing": {},
-    "No test of strength": {"LEAST_STRENGTH": -1},
+    "No test of the density": {"LEAST_STRENGTH": -1},
     "No test of the counts": {"Composition": _Unread},
     "No limit on contact": {"MOST_CONTACT": np.inf},
-    "No split is sure": {"SURE_STRENGTH": np.inf},
-    "`WINDOW` = 0.15": {"WINDOW": 0.15},
-    "`RIDGE` = 0.1": {"RIDGE": 0.1},
-    "`FINE_RESOLUTION` = 1": {"FINE_RESOLUTION": 1.0},
+    "The limit on contact for strong splits too": {"SURE_STRENGTH": np.inf},
+    "Density in a window of 0.15": {"WINDOW": 0.15},
+    "A ridge of 0.1 in the discriminant": {"RIDGE": 0.1},
+    "Starting from resolution 1": {"FINE_RESOLUTION": 1.0},
 }
 
 
@@ -94,10 +95,11 @@ def clusters(n_seeds: int = 3) -> list[str]:
             f"{sum(is_kept(_found(own, resolution)) for own in rare)} of {len(rare)}",
         ]
 
-    rows = {name: {str(own): rand(name, own) for own in ("auto", *RESOLUTIONS)} for name in SETS}
+    titles = {"auto": '"auto"'} | {own: f"Resolution {own}" for own in RESOLUTIONS}
+    rows = {real.title(name): {title: rand(name, own) for own, title in titles.items()} for name in SETS}
     body = [[f"Resolution {own}", *summary(own)] for own in (0.2, 1.0)]
     for title, names in CHANGES.items():
         with changed(names):
             body.append(['"auto"' if title == "Nothing" else title, *summary()])
     header = ["Clustering", "Mean adjusted Rand index", "Most clusters in noise", "Rare types kept"]
-    return [with_mean(rows, 3), table(header, body)]
+    return [with_mean(rows, 3, "Adjusted Rand index"), table(header, body)]

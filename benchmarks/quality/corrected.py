@@ -8,6 +8,7 @@ import scanpy as sc
 import overgfm_sc as og
 
 from ..ablation import changed
+from ..real import title as title_of
 from ..reporting import table, with_mean
 from . import methods, panel
 from .scores import label_scores
@@ -62,7 +63,7 @@ def corrected(n_seeds: int = 3) -> list[str]:
                     pd.DataFrame(_scores(real, made_up, seed) for seed in range(n_seeds)).mean()
                 )
         ours = ablation["Nothing"][-1]
-        rows[name] = {
+        rows[title_of(name)] = {
             "kNN before": before["knn"],
             "kNN": ours["kNN"],
             "ComBat's kNN": combat["knn"],

@@ -1,6 +1,7 @@
 """Batches as studies have them: many samples, time courses, and one answer for every seed."""
 
 import warnings
+from functools import partial
 from importlib.util import find_spec
 
 import anndata as ad
@@ -8,13 +9,15 @@ import numpy as np
 
 import overgfm_sc as og
 
-from .. import yardstick
+from .. import real, yardstick
 from ..reporting import table
 from . import panel, trajectory
 from .methods import harmony, overgfm
 from .scores import label_scores
 
 N_SEEDS = 8
+#: Harmony runs on both, and the better is shown.
+_STARTS = "pca", "pca_scaled"
 
 
 def with_samples(adata: ad.AnnData, n_samples: int) -> ad.AnnData:
@@ -36,12 +39,12 @@ def _samples() -> str:
     keys, rows = (["batch"], ["study", "sample"], ["sample"]), []
     for name in ("pancreas", "kang", "rnamix", "wu"):
         adata = with_samples(panel.load(name), 60)
-        methods = {"OverGFM": [overgfm(adata, batch_key=key) for key in keys]}
+        methods = {"OverGFM": [[overgfm(adata, batch_key=key)] for key in keys]}
         if find_spec("harmonypy"):
-            methods["Harmony"] = [harmony(adata, "pca", key) for key in keys]
+            methods["Harmony"] = [[harmony(adata, kind, key) for kind in _STARTS] for key in keys]
+        score = partial(yardstick.mixing, labels=adata.obs["label"], batches=adata.obs["study"])
         for method, found in methods.items():
-            mixing = (yardstick.mixing(own, adata.obs["label"], adata.obs["study"]) for own in found)
-            rows.append([name, method, *(f"{own:.2f}" for own in mixing)])
+            rows.append([real.title(name), method, *(f"{max(map(score, own)):.2f}" for own in found)])
     return table(
         ["Mixing of the studies", "Method", "Given the batch", "Study and sample", "The sample alone"], rows
     )
@@ -52,27 +55,32 @@ def _seeds() -> str:
     for name in panel.SETS["batches"]:
         adata = panel.load(name)
         adata.obs["half"] = half = np.random.default_rng(0).integers(2, size=adata.n_obs)
-        real, made_up = (
+        given, made_up = (
             [overgfm(adata, batch_key=key, random_state=seed) for seed in range(N_SEEDS)]
             for key in ("batch", "half")
         )
-        mixing = [label_scores(own, adata.obs, mixing=True)["mixing"] for own in real]
+        mixing = [label_scores(own, adata.obs, mixing=True)["mixing"] for own in given]
         same = max((half[yardstick.neighbours(own)] == half[:, None]).mean() for own in made_up)
-        rows.append([name, f"{np.ptp(mixing):.3f}", f"{same:.3f}"])
+        rows.append([real.title(name), f"{np.ptp(mixing):.3f}", f"{same:.3f}"])
     return table(
-        [f"Over {N_SEEDS} seeds", "Range of mixing", "Random halves: most neighbours from the same one"], rows
+        [
+            f"Over {N_SEEDS} seeds",
+            "Range of mixing",
+            "Two made-up batches: share of neighbours from the same one",
+        ],
+        rows,
     )
 
 
 def _days() -> str:
     adata, rows = with_days(trajectory.simulate(3000, 4000, 2000), 5), []
-    methods = {"No correction": overgfm(adata), "OverGFM": overgfm(adata, batch_key="day")}
+    methods = {"No correction": [overgfm(adata)], "OverGFM": [overgfm(adata, batch_key="day")]}
     if find_spec("harmonypy"):
-        methods["Harmony"] = harmony(adata, "pca", ["day"])
-    for method, embedding in methods.items():
-        pieces, order, lag = trajectory.curve_scores(embedding, adata.obs["time"].to_numpy())
-        rows.append([method, pieces, f"{order:.3f}", f"{lag:.3f}"])
-    return table(["Five days as batches", "Pieces", "Order", "Lag"], rows)
+        methods["Harmony"] = [harmony(adata, kind, ["day"]) for kind in _STARTS]
+    for method, found in methods.items():
+        order = max(trajectory.curve_scores(own, adata.obs["time"].to_numpy())[1] for own in found)
+        rows.append([method, f"{order:.3f}"])
+    return table(["Five days as batches", "Correlation with time"], rows)
 
 
 def designs() -> list[str]:

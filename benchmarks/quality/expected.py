@@ -10,6 +10,7 @@ from sklearn.neighbors import NearestNeighbors
 
 import overgfm_sc as og
 
+from .. import real
 from ..reporting import folder_for, table, with_mean
 from . import methods, panel
 from .scores import hide_reads
@@ -64,7 +65,11 @@ def reads(*, publish: bool, rerun_scvi: bool = False) -> list[str]:
     if rerun_scvi and find_spec("scvi"):
         scvi_reads(publish=publish)
     paths = (folder_for(own) / "quality" / "scvi_reads.csv" for own in (publish, True))
-    scvi, rows = pd.read_csv(next(path for path in paths if path.exists()), index_col=0)["scVI"], {}
+    scvi, rows, peaks = (
+        pd.read_csv(next(path for path in paths if path.exists()), index_col=0)["scVI"],
+        {},
+        {},
+    )
     for name in SETS:
         shown, score = hide_reads(panel.load(name))
         smoothed = _smoothed(shown)
@@ -73,16 +78,21 @@ def reads(*, publish: bool, rerun_scvi: bool = False) -> list[str]:
         predictor = shown.obsm["X_overgfm"] @ shown.varm["overgfm_counts"].T.astype(float)
         offsets = shown.var["overgfm_counts_intercept"] + shown.var["overgfm_counts_dispersion"] / 2
         alone = np.exp(predictor + offsets.to_numpy())
-        rows[name] = {
+        rows[real.title(name)] = {
             "OverGFM": 100 * score(plain),
             "With `own_counts`": 100 * score(own),
             "Smoothing": 100 * score(smoothed),
             "scVI": scvi.get(name, np.nan),
             "Count view alone": 100 * score(alone),
-            "Overshoot": overshoot(plain, shown),
-            "Of the count view alone": overshoot(alone, shown),
         }
-    return [with_mean(rows, 1)]
+        peaks[real.title(name)] = {
+            "OverGFM": overshoot(plain, shown),
+            "Count view alone": overshoot(alone, shown),
+        }
+    return [
+        with_mean(rows, 1, "Deviance explained, %"),
+        with_mean(peaks, 1, "Largest expected over largest observed count"),
+    ]
 
 
 def simulate_effects(

@@ -10,8 +10,16 @@ from scipy import sparse
 
 from .. import real, yardstick
 from ..reporting import table
-from .methods import PEERS, overgfm, pca, scvi
+from .methods import PEERS, SCVIS, overgfm, pca
 from .scores import UNSCORED, label_scores
+
+_LACKING = {
+    "none": "Nothing",
+    "rna": "RNA",
+    "adt": "Antibodies",
+    "atac": "ATAC",
+    "either": "One or the other",
+}
 
 
 def pure_noise(n_cells: int, kind: str) -> ad.AnnData:
@@ -36,7 +44,7 @@ def noise_modality() -> list[str]:
             noise = pure_noise(rna.n_obs, kind)
             noise.obs_names = rna.obs_names
             embeddings.append(overgfm(mudata.MuData({"rna": rna, kind: noise})))
-        rows.append([name, *(f"{label_scores(own, rna.obs)['knn']:.3f}" for own in embeddings)])
+        rows.append([real.title(name), *(f"{label_scores(own, rna.obs)['knn']:.3f}" for own in embeddings)])
     return [
         table(["kNN accuracy", "RNA alone", "With 14 antibodies of noise", "With 20,000 such peaks"], rows)
     ]
@@ -66,7 +74,7 @@ def modalities() -> list[str]:
                 yardstick.mixing(embedding, labels, third[scored]),
             )
             accuracies = (f"{hit[part[scored]].mean():.3f}" for part in (~third, third))
-            rows.append([name, case, *accuracies, f"{mixing:.2f}"])
+            rows.append([real.title(name), _LACKING[case], *accuracies, f"{mixing:.2f}"])
     return [
         table(["Data", "A third lacks", "kNN accuracy, the rest", "The third", "Mixing of the two"], rows)
     ]
@@ -78,7 +86,7 @@ def scib() -> list[str]:
 
     methods = {"OverGFM": partial(overgfm, batch_key="batch"), **PEERS["batches"]}
     if find_spec("scvi"):
-        methods["scVI"] = partial(scvi, batch_key="batch")
+        methods["scVI, two layers"] = partial(SCVIS["scVI, two layers"], batch_key="batch")
     rows, shown = [], ["Bio conservation", "Batch correction", "Total"]
     for name in ("kang", "pancreas"):
         adata = real.raw_counts(name)
@@ -100,5 +108,7 @@ def scib() -> list[str]:
         )
         judge.benchmark()
         scores = judge.get_results(min_max_scale=False)
-        rows += [[name, key, *(f"{scores.loc[key, score]:.3f}" for score in shown)] for key in methods]
+        rows += [
+            [real.title(name), key, *(f"{scores.loc[key, score]:.3f}" for score in shown)] for key in methods
+        ]
     return [table(["scib-metrics", "Method", *shown], rows)]

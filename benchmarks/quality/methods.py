@@ -46,14 +46,14 @@ def pca_on_our_genes(adata: ad.AnnData, kind: str) -> np.ndarray:
     return baseline(adata, kind)
 
 
-def scvi(adata: ad.AnnData, batch_key: str | None = None) -> np.ndarray:
+def scvi(adata: ad.AnnData, batch_key: str | None = None, **options: object) -> np.ndarray:
     import scvi
 
     scvi.settings.seed, scvi.settings.num_threads = 0, 1
     adata = _flagged(adata)
     adata = adata[:, adata.var["highly_variable"]].copy()
     scvi.model.SCVI.setup_anndata(adata, batch_key=batch_key)
-    model = scvi.model.SCVI(adata, n_latent=N_COMPS)
+    model = scvi.model.SCVI(adata, n_latent=N_COMPS, **options)
     model.train(enable_progress_bar=False)
     return model.get_latent_representation()
 
@@ -116,12 +116,17 @@ def _if_installed(module: str, methods: dict[str, Method]) -> dict[str, Method]:
 PCAS: dict[str, Method] = {name: partial(pca, kind=kind) for name, kind in KINDS.items()}
 _ON_OUR_GENES = {f"{name}, our genes": partial(pca_on_our_genes, kind=kind) for name, kind in KINDS.items()}
 _HARMONIES = {f"Harmony, {name}": partial(harmony, kind=KINDS[name]) for name in ("PCA", "scaled PCA")}
+#: What scVI's authors use for atlases, and its default.
+SCVIS: dict[str, Method] = {
+    "scVI, two layers": partial(scvi, n_layers=2, gene_likelihood="nb"),
+    "scVI, one layer": scvi,
+}
 #: By the panel's groups.
 PEERS: dict[str, dict[str, Method]] = {
-    "truth": PCAS | _ON_OUR_GENES | _if_installed("scvi", {"scVI": scvi}),
+    "truth": PCAS | _ON_OUR_GENES | _if_installed("scvi", SCVIS),
     "clusters": PCAS | _ON_OUR_GENES,
     "imaging": PCAS,
-    "atac": {"LSI": lsi, "spectral": spectral} | _if_installed("snapatac2", {"SnapATAC2": snapatac2}),
-    "cite": {"joined PCAs": joined_pcas},
+    "atac": {"LSI": lsi, "Spectral": spectral} | _if_installed("snapatac2", {"SnapATAC2": snapatac2}),
+    "cite": {"Two PCAs joined": joined_pcas},
     "batches": _if_installed("harmonypy", _HARMONIES),
 }

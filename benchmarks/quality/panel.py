@@ -27,9 +27,22 @@ SETS = {
     "cite": ["pbmc10k", "teaseq", "pbmc10k, small", "teaseq, small"],
     "batches": ["kang", "pancreas", "rnamix", "wu", "adtnorm", "liu rna", "kang8", "kang2", "zhao"],
 }
+GROUP_TITLES = {
+    "truth": "RNA, independent labels",
+    "clusters": "RNA, labels from clustering",
+    "imaging": "Imaging panels",
+    "atac": "ATAC",
+    "cite": "CITE-seq",
+    "batches": "With batches",
+}
 #: Labels that were made by clustering favour the pipeline that made them, so these are also scored without.
 LABEL_FREE = "clusters", "imaging"
-TITLES = {"knn": "kNN accuracy", "balanced": "Balanced", "hidden_genes": "Hidden genes", "mixing": "Mixing"}
+TITLES = {
+    "knn": "kNN accuracy",
+    "balanced": "Balanced accuracy",
+    "hidden_genes": "Hidden genes",
+    "mixing": "Mixing",
+}
 _KEYS = ["group", "data", "method", "score"]
 
 
@@ -93,22 +106,27 @@ def _column(method: str) -> str:
     return "PCA, our genes" if method.endswith("our genes") else method.partition(",")[0]
 
 
-def _table(rows: pd.DataFrame, group: str, score: str) -> str:
-    own, digits = rows.xs((group, score), level=("group", "score")), 3 if score in ("knn", "balanced") else 2
-    grid = own["value"].unstack().loc[SETS[group]]
-    grid.loc["mean"] = grid.mean(skipna=False)
+def scores_of(rows: pd.DataFrame, group: str, score: str) -> pd.DataFrame:
+    """Data sets x methods: ours first, and then the peers by their means."""
+    grid = rows["value"].xs((group, score), level=("group", "score")).unstack().loc[SETS[group]]
     grid = grid.T.groupby(_column).max().T
-    grid = grid[[OURS, *grid.loc["mean"].drop(OURS).sort_values(ascending=False).index]]
-    ranges, body = own["range"].xs(OURS, level="method"), []
+    return grid[[OURS, *grid.mean().drop(OURS).sort_values(ascending=False).index]]
+
+
+def _table(rows: pd.DataFrame, group: str, score: str) -> str:
+    digits, body = 3 if score in ("knn", "balanced") else 2, []
+    grid = scores_of(rows, group, score).round(digits)
+    ranges = rows["range"].xs((group, OURS, score), level=("group", "method", "score"))
+    grid.loc["Mean"] = grid.mean(skipna=False)
     for name, values in grid.iterrows():
         shown = [f"{value:.{digits}f}" for value in values]
         shown = [f"**{text}**" if text == f"{values.max():.{digits}f}" else text for text in shown]
         shown[0] += f" ± {ranges[name] / 2:.{digits}f}" if name in ranges else ""
-        body.append([name, *shown])
+        body.append([real.title(name) if name in ranges else name, *shown])
     return table([TITLES[score], *grid.columns], body)
 
 
 def report(group: str, *, publish: bool) -> list[str]:
-    shown = {"clusters": ["balanced", "hidden_genes"], "imaging": ["knn", "hidden_genes"]}
+    shown = {"clusters": ["knn", "balanced", "hidden_genes"], "imaging": ["knn", "hidden_genes"]}
     shown |= {"cite": ["knn", "balanced"], "batches": ["knn", "mixing"]}
     return [_table(stored(publish=publish), group, score) for score in shown.get(group, ["knn"])]

@@ -18,7 +18,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 import overgfm_sc as og
 
 from .. import real
-from ..reporting import table
+from ..reporting import table, with_mean
 from .scores import UNSCORED
 
 WITH_PEERS = "zheng", "kang", "cao", "han"
@@ -81,32 +81,24 @@ def _at_its_best(method: Callable[[ad.AnnData, int], np.ndarray], adata: ad.AnnD
 
 def programs() -> list[str]:
     peers = {"NMF": _nmf} | ({"cNMF": _cnmf} if find_spec("cnmf") else {})
-    rows, scores, flagged, notes = [], [], [], []
+    compared, rows, notes = {}, [], []
     for name in (*WITH_PEERS, *OTHERS):
         data = real.raw_counts(name)
         fit, again = (
             og.tl.programs(og.tl.overgfm(data, random_state=k, copy=True), copy=True) for k in (0, 1)
         )
         found, (ours, best_factor) = fit.obsm["overgfm_programs"], _beside_factors(fit)
-        others = [_at_its_best(method, data) for method in peers.values() if name in WITH_PEERS]
-        shown = [f"{score:.3f}" for score in others] or [""] * len(peers)
-        seeds = f"{agreement(found, again.obsm['overgfm_programs']):.3f}"
-        rows.append([name, f"{ours:.3f}", f"{best_factor:.3f}", *shown, found.shape[1], seeds])
-        scores.append([ours, best_factor, *others])
-        if name == WITH_PEERS[-1]:
-            rows.append(["**mean of these**", *(f"{mean:.3f}" for mean in np.mean(scores, axis=0)), "", ""])
+        seeds = agreement(found, again.obsm["overgfm_programs"])
+        rows.append([real.title(name), found.shape[1], f"{ours - best_factor:+.3f}", f"{seeds:.3f}"])
         if name in WITH_PEERS:
-            fit_flagged = og.tl.programs(og.tl.overgfm(real.load(name), copy=True), copy=True)
-            flagged.append(_beside_factors(fit_flagged))
+            others = {title: _at_its_best(method, data) for title, method in peers.items()}
+            compared[real.title(name)] = {"OverGFM's programs": ours, "Its factors": best_factor, **others}
         if name == "kang":
             auroc, title = max((within_types(found[own], data.obs), own) for own in found)
             genes = ", ".join(og.get.gene_sets(fit, 8, programs=True)[title])
             notes.append(
-                f"On kang without `batch_key`, one program tells stimulated from control cells within types "
-                f"with an AUROC of {auroc:.3f}. Its top genes are {genes}."
+                "In blood with interferon, fitted without `batch_key`, one program tells treated from "
+                f"control cells within types with an AUROC of {auroc:.3f}. Its top genes are {genes}."
             )
-    notes.append(
-        "With `seurat_v3`'s 2,000 genes flagged, the first four have a mean of {:.3f}, and their factors "
-        "{:.3f}.".format(*np.mean(flagged, axis=0))
-    )
-    return [table(["Data", "Best program", "Best factor", *peers, "Programs", "Two seeds"], rows), *notes]
+    header = ["Data", "Programs found", "Gain in precision over factors", "Correlation between two seeds"]
+    return [with_mean(compared, 3, "Average precision"), table(header, rows), *notes]

@@ -1,5 +1,6 @@
 """New cells on a reference: their places, their labels, and their novelty."""
 
+from functools import partial
 from importlib.util import find_spec
 
 import anndata as ad
@@ -35,11 +36,14 @@ def projection() -> list[str]:
     worst = min(np.corrcoef(a, b)[0, 1] for a, b in zip(fitted.T, placed[~new].T, strict=True))
     placed[~new] = fitted
     rows = [
-        ["kNN accuracy of half of zheng in a joint fit", yardstick.hits(overgfm(adata), labels)[new].mean()],
-        ["the same cells, projected onto the other half", yardstick.hits(placed, labels)[new].mean()],
-        ["least correlation of a training cell's factor with its projection", worst],
+        [
+            "kNN accuracy of half of the sorted blood cells, in a fit of all",
+            yardstick.hits(overgfm(adata), labels)[new].mean(),
+        ],
+        ["The same cells, projected onto the other half", yardstick.hits(placed, labels)[new].mean()],
+        ["Least correlation of a training cell's factor with its projection", worst],
     ]
-    return [table(["Projection", ""], [[name, f"{value:.3f}"] for name, value in rows])]
+    return [table(["Projection", "Score"], [[name, f"{value:.3f}"] for name, value in rows])]
 
 
 def studies(name: str) -> tuple[ad.AnnData, ad.AnnData]:
@@ -80,39 +84,43 @@ def symphony(reference: ad.AnnData, query: ad.AnnData) -> np.ndarray:
     import symphonypy
 
     reference, query = _with_pca(reference, scale=True), _logged(query)
+    # Even for one batch: without it, symphonypy 0.2.4 takes its clusters' means for their sums.
+    symphonypy.pp.harmony_integrate(reference, "batch")
     symphonypy.tl.map_embedding(query, reference, key="batch")
-    reference.obsm["X_pca_harmony"] = reference.obsm["X_pca"]
     symphonypy.tl.transfer_labels_kNN(query, reference, "label", n_neighbors=yardstick.N_NEIGHBORS)
     return np.asarray(query.obs["label"], str)
 
 
+def celltypist(reference: ad.AnnData, query: ad.AnnData, *, select: bool) -> np.ndarray:
+    """Logistic regression, trained on the reference: on all genes, or on those that a first round selects."""
+    import celltypist
+
+    model = celltypist.train(_logged(reference), "label", feature_selection=select, random_state=0)
+    return np.asarray(celltypist.annotate(_logged(query), model).predicted_labels["predicted_labels"], str)
+
+
 def labels() -> list[str]:
-    peers, rows = {"sc.tl.ingest": ingest} | ({"symphonypy": symphony} if find_spec("symphonypy") else {}), []
+    """A peer with several variants shows the best."""
+    peers, rows, confident = {"sc.tl.ingest": [ingest]}, [], []
+    if find_spec("symphonypy"):
+        peers["symphonypy"] = [symphony]
+    if find_spec("celltypist"):
+        peers["CellTypist"] = [partial(celltypist, select=select) for select in (False, True)]
     for name in ("pancreas", "kang"):
         reference, query = studies(name)
         truth, fitted = np.asarray(query.obs["label"], str), og.tl.overgfm(reference, copy=True)
         plain, aligned = (
             og.tl.project(query, fitted, batch_key=key, obs="label", copy=True).obs for key in (None, "batch")
         )
-        calls = [
-            aligned["overgfm_label"],
-            plain["overgfm_label"],
-            *(peer(reference, query) for peer in peers.values()),
-        ]
-        right, sure = (
-            [np.asarray(own, str) == truth for own in calls],
-            aligned["overgfm_label_confidence"] >= 0.9,
-        )
-        rows.append([name, *(f"{own.mean():.3f}" for own in (*right, sure, right[0][sure]))])
-    header = [
-        "Right labels",
-        "OverGFM",
-        "without batch_key",
-        *peers,
-        "Share with confidence of 0.9",
-        "Right among those",
+        right = [np.asarray(own["overgfm_label"], str) == truth for own in (aligned, plain)]
+        theirs = [max(np.mean(peer(reference, query) == truth) for peer in own) for own in peers.values()]
+        sure = aligned["overgfm_label_confidence"].to_numpy() >= 0.9
+        rows.append([real.title(name), *(f"{own:.3f}" for own in (*np.mean(right, axis=1), *theirs))])
+        confident.append([real.title(name), f"{sure.mean():.3f}", f"{right[0][sure].mean():.3f}"])
+    return [
+        table(["Share of right labels", "OverGFM", "Without `batch_key`", *peers], rows),
+        table(["Labels with a confidence of 0.9", "Share of cells", "Right among those"], confident),
     ]
-    return [table(header, rows)]
 
 
 def novelty_scores(
@@ -140,7 +148,7 @@ def novelty() -> list[str]:
     cases = [(*own, None) for own in LEFT_OUT] + [("kang", "B", "batch"), ("pancreas", "ductal", "study")]
     rows = [
         [
-            name + ", across" * bool(across),
+            real.title(name) + ", across" * bool(across),
             label,
             *(f"{own:.3f}" for own in novelty_scores(name, label, None, across)),
         ]
@@ -151,6 +159,6 @@ def novelty() -> list[str]:
         "Type left out of the reference",
         "AUROC of novelty",
         "Its cells called unknown",
-        "Other cells",
+        "Other cells called unknown",
     ]
     return [table(header, rows)]

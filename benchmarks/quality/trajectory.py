@@ -44,4 +44,15 @@ def trajectory() -> list[str]:
         for name, method in {"OverGFM": overgfm, **PCAS}.items():
             pieces, order, lag = curve_scores(method(adata), adata.obs["time"].to_numpy())
             rows.append([f"{depth:,}", name, pieces, f"{order:.3f}", f"{lag:.3f}"])
-    return [table(["Counts a cell", "Method", "Pieces", "Order", "Lag"], rows)]
+    return [
+        table(
+            [
+                "Counts a cell",
+                "Method",
+                "Pieces of the graph",
+                "Correlation with time",
+                "Neighbours' distance in time",
+            ],
+            rows,
+        )
+    ]

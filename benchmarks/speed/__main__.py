@@ -46,11 +46,11 @@ def _accuracy(timing: Timing, labels: pd.Series, n_drawn: int = 20_000) -> list[
 def snare(folder: Path) -> list[str]:
     for name, matrix in zip(("rna", "atac"), real.snare_benchmark(), strict=True):
         sparse.save_npz(folder / f"{name}.npz", matrix)
-    runs = {"dense baseline": measure(jobs.snare, folder, "dense", None)}
-    for method in ("paper", "variational"):
-        runs[method] = measure(jobs.snare, folder, method, None)
-        runs[f"{method}, one thread"] = measure(jobs.snare, folder, method, 1)
-    unit = runs["dense baseline"].seconds
+    runs = {"Dense NumPy": measure(jobs.snare, folder, "dense", None)}
+    for method, title in (("paper", '`method="paper"`'), ("variational", "The variational EM")):
+        runs[title] = measure(jobs.snare, folder, method, None)
+        runs[f"{title}, one thread"] = measure(jobs.snare, folder, method, 1)
+    unit = runs["Dense NumPy"].seconds
     rows = [
         [name, f"{t.seconds:.1f}", f"{unit / t.seconds:.1f}", f"{t.gigabytes:.2f}"]
         for name, t in runs.items()
@@ -76,12 +76,12 @@ def _race_header(peer: str) -> list[str]:
 def pca(folder: Path) -> list[str]:
     path, labels = _atlas_file(folder, 100_000)
     ours, theirs = _beside_pca(path)
-    scores = [["OverGFM", *_accuracy(ours, labels)], ["best scaled PCA", *_accuracy(theirs, labels)]]
+    scores = [["OverGFM", *_accuracy(ours, labels)], ["Scaled PCA", *_accuracy(theirs, labels)]]
     path, labels = _atlas_file(folder, 100_000, by_type=True)
     scores.append(
         ["OverGFM, from a file sorted by type", *_accuracy(measure(jobs.overgfm, path, {}, True), labels)]
     )
-    return [table(["atlas, 100,000 x 2,000", "kNN accuracy", "of the 0.2% type"], scores)]
+    return [table(["100,000 simulated cells", "kNN accuracy", "In a type of 0.2% of the cells"], scores)]
 
 
 def specialists(folder: Path) -> list[str]:
@@ -91,13 +91,16 @@ def specialists(folder: Path) -> list[str]:
         wide = _atlas_file(folder, 20_000, n_features=100_000, density=0.02, peaks=True)[0]
         rows = [
             _race(name, measure(jobs.overgfm, own, {}), measure(jobs.peer, own, "snapatac2"))
-            for name, own in (("snare, 10,309 x 25,734", path), ("simulated, 20,000 x 100,000", wide))
+            for name, own in (
+                (real.title("snare atac"), path),
+                ("20,000 simulated cells, 100,000 peaks", wide),
+            )
         ]
         tables.append(table(_race_header("SnapATAC2"), rows))
     if find_spec("harmonypy"):
-        path = DATA / real.FILES["adtnorm"]
+        path = DATA / real.SOURCES["adtnorm"].file
         runs = measure(jobs.overgfm, path, {"batch_key": "batch"}), measure(jobs.peer, path, "harmony", "pca")
-        tables.append(table(_race_header("Harmony"), [_race("adtnorm, 422,682 x 9, 13 batches", *runs)]))
+        tables.append(table(_race_header("Harmony"), [_race(real.title("adtnorm"), *runs)]))
     return tables
 
 
@@ -139,7 +142,10 @@ def cells(folder: Path) -> list[str]:
             gap = np.linalg.norm(on_workers.result - ours.result) / np.linalg.norm(ours.result)
     common, rare = _accuracy(ours, labels, 3000)
     return [
-        table(["Cells", "OverGFM from a file, seconds", "Peak GB", "Best scaled PCA", "Peak GB"], rows),
+        table(
+            ["Cells", "OverGFM from a file, seconds", "Peak GB", "scanpy's scaled PCA, seconds", "Peak GB"],
+            rows,
+        ),
         f"The million have a kNN accuracy of {common}, and {rare} in the 0.2% type. On two Dask workers "
         f"300,000 cells take {on_workers.seconds:.1f} s, or {on_workers.seconds / on_threads.seconds:.1f} "
         f"times as long as on threads (the best of three each), "
@@ -152,7 +158,7 @@ def clusters(_: Path) -> list[str]:
     rows, warm = [], og.tl.overgfm(atlas(300, 100), copy=True)
     sc.pp.neighbors(warm, use_rep="X_overgfm", method="gauss")
     og.tl.louvain(warm, "auto")
-    for name, adata in (("zheng", real.raw_counts("zheng")), ("atlas", atlas(100_000))):
+    for name, adata in (("sorted blood", real.raw_counts("zheng")), ("simulated", atlas(100_000))):
         fit = min(repeat(partial(og.tl.overgfm, adata), number=1, repeat=2))
         sc.pp.neighbors(adata, use_rep="X_overgfm", transformer="sklearn")
         auto, scores = min(repeat(partial(og.tl.louvain, adata, "auto"), number=1, repeat=2)), []
@@ -160,8 +166,19 @@ def clusters(_: Path) -> list[str]:
             with changed(names):
                 og.tl.louvain(adata, "auto")
             scores.append(f"{adjusted_rand_score(adata.obs['label'], adata.obs['louvain']):.3f}")
-        rows.append([f"{name}, {adata.n_obs:,} cells", f"{fit:.2f}", f"{auto:.2f}", *scores])
-    return [table(["Data", "The fit, seconds", '"auto"', "Adjusted Rand index", "If no split is sure"], rows)]
+        rows.append([f"{adata.n_obs:,} {name} cells", f"{fit:.2f}", f"{auto:.2f}", *scores])
+    return [
+        table(
+            [
+                "Data",
+                "The fit, seconds",
+                '"auto"',
+                "Adjusted Rand index",
+                "With the limit on contact for strong splits too",
+            ],
+            rows,
+        )
+    ]
 
 
 _STARTUP = """
@@ -183,7 +200,7 @@ def startup(folder: Path) -> list[str]:
         return [f"{float(seconds):.2f}" for seconds in printed.split()]
 
     header = ["Seconds", "Import, after scanpy", "First call, less the second"]
-    return [table(header, [["first session", *run()], ["later sessions", *run()]])]
+    return [table(header, [["The first Python process", *run()], ["Later ones", *run()]])]
 
 
 PARTS = {

@@ -117,7 +117,7 @@ def everyday(folder: Path) -> list[str]:
     for n_cells in (None, 10_000, 30_000, 100_000):
         adata = real.raw_counts("zheng") if n_cells is None else deep_cells(n_cells)
         adata.write_h5ad(path := folder / "cells.h5ad")
-        title = f"{'zheng' if n_cells is None else 'deep'}, {adata.n_obs:,} cells"
+        title = f"{adata.n_obs:,} {'sorted blood' if n_cells is None else 'deep'} cells"
         del adata
         runs[title] = {name: in_new_process(_measure, name, path) for name in names}
 
