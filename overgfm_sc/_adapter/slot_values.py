@@ -72,14 +72,16 @@ def _store_part(slots: dict[str, np.ndarray], part: Part, fitted: ModalityLoadin
 
 def _recipe(part: Part, fitted: ModalityLoadings) -> Recipe:
     weights = {name: view.weights[view.weights > 0] for name, view in fitted.views.items()}
-    counts = ", ".join(f"{len(own):,} in {name}" for name, own in weights.items() if len(own))
-    logging.info(
-        f"    {part.input.source.name}: features fitted: {counts}; modality's weight: {fitted.weight:.2g}"
-    )
     means = [float(own.mean()) if len(own) else 0.0 for own in weights.values()]
     return replace(
         part.recipe, weights=means, median_depth=fitted.median_depth, cell_weights=fitted.cell_weights
     )
+
+
+def _mention_features(part: Part, fitted: ModalityLoadings, *, is_alone: bool) -> None:
+    n_used = np.count_nonzero(np.any([view.weights > 0 for view in fitted.views.values()], axis=0))
+    weighted = "" if is_alone else f", which has the weight {fitted.weight:.2g} among the modalities"
+    logging.info(f"    the factors use {n_used:,} features of {part.input.source.name}{weighted}")
 
 
 def _by_modality(prepared: Prepared, values: Sequence[object]) -> object:
@@ -145,6 +147,7 @@ def collect(prepared: Prepared, embedding: Embedding, params: dict[str, object])
     per_feature: dict[str | None, dict[str, np.ndarray]] = {}
     explained: dict[str, dict[str, np.ndarray]] = {}
     for recipe, (part, fitted) in zip(recipes, pairs, strict=True):
+        _mention_features(part, fitted, is_alone=len(pairs) == 1)
         _store_part(per_feature.setdefault(part.input.modality.name, {}), part, fitted)
         for name, shares in fitted.explained.items():
             explained.setdefault(recipe.name, {})[explained_keys(recipes, recipe, name)[0]] = shares

@@ -19,7 +19,7 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(required=True, dest="command")
     for name, run, add_flags, summary in (
         ("fit", _fit.run, _fit_flags, "fit raw counts, and write them with the results of og.tl.overgfm"),
-        ("demo", _demo.run, _demo_flags, "fit and cluster 700 example cells, and save a t-SNE picture"),
+        ("demo", _demo.run, _demo_flags, "fit 700 example cells, and draw their gene programs beside PCA"),
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.set_defaults(run=run)

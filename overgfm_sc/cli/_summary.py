@@ -7,7 +7,10 @@ def describe(fit: StoredFit) -> str:
     n_cells, n_comps = fit.factors.shape
     lines = [f"Fitted {n_comps} factors to {n_cells:,} cells, in obsm[{obsm_key(fit.key)!r}]"]
     for recipe in fit.record.recipes:
-        owner = f"{recipe.title}: " if recipe.title else ""
-        lines.append(f"  {owner}{len(fit.view(recipe).columns):,} features as {', '.join(recipe.views)}")
-    lines.append("  converged" if fit.uns["converged"] else "  stopped at the iteration limit")
+        assay = "" if recipe.assay in ("", "other") else f" {recipe.assay}"
+        owner = f" in {recipe.title!r}" if recipe.title else ""
+        lines.append(f"  Loadings for {len(fit.view(recipe).columns):,}{assay} features{owner}")
+    lines.append(
+        "  The fit converged." if fit.uns["converged"] else "  The fit stopped at the iteration limit."
+    )
     return "\n".join(lines)

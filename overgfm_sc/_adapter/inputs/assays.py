@@ -22,7 +22,7 @@ def recognise(found: Input) -> tuple[Assay, str]:
     modality, names = found.modality, found.names()
     declared = declared_kinds(modality.adata.var)
     if declared is not None and (kind := declared[modality.mask][0]) in _ASSAYS:
-        return _ASSAYS[kind], "feature_types"
+        return _ASSAYS[kind], "feature types"
     for assay, pattern in _FEATURE_NAMES.items():
         if np.mean([bool(re.search(pattern, str(name), re.IGNORECASE)) for name in names[:200]]) > 0.8:
             return assay, "features' names"

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scanpy import logging
 from scipy import sparse
 
 from ..._errors import InputError
@@ -33,6 +34,12 @@ def neighbour_graph(data: Data, neighbors_key: str | None) -> sparse.csr_array:
     graph = read_rows(as_matrix(data.obsp[graph_key], f"obsp[{graph_key!r}]"), slice(0, data.n_obs))
     if not (np.isfinite(graph.data) & (graph.data > 0)).all():
         raise InputError(f"obsp[{graph_key!r}] has negative or missing weights. Run sc.pp.neighbors again.")
+    params = _entry(data, neighbors_key).get("params", {})
+    if params and "use_rep" not in params and "X_overgfm" in data.obsm:
+        logging.warning(
+            "The neighbour graph was not built from the OverGFM factors, since scanpy takes PCA unless it is "
+            "told otherwise. Run og.pp.neighbors to cluster the factors."
+        )
     return graph.maximum(graph.T)
 
 

@@ -112,17 +112,17 @@ def _depths(
 def _part(found: Input, wish: _Wish, design: Design | None, method: str, pool: Pool) -> Part:
     modality, absence = found.modality, absent_features(found, design, pool)
     columns, counted = found.positions(wish.choice.wanted), depth_features(found.scan, absence)
-    assay, clue = recognise(found) if found.is_counts else ("other", "views")
+    assay, clue = recognise(found) if found.is_counts else ("other", "")
     source, scan = found.cut_to(columns)
     if wish.views is None:
         views, fitted = default_views(assay, scan, alone=modality.name is None, method=method)
     else:
         views = fitted = list(wish.views)
     depths, origin = _depths(found, counted, wish.size_factors if needs_size_factors(views) else None, pool)
-    logging.info(
-        f"    {source.name}: {scan.n_present:,} cells and {source.n_features:,} features, taken for {assay} "
-        f"by its {clue}"
+    kind = (
+        f"it is fitted as {assay}, judging by its {clue}" if found.is_counts else "it is not taken for counts"
     )
+    logging.info(f"    {source.name} has {scan.n_present:,} cells and {source.n_features:,} features; {kind}")
     if assay == "RNA" and method != "paper":
         mention_narrow_flags(wish.choice, int(np.count_nonzero(found.scan.nonzero[found.var_rows >= 0])))
     elif assay == "RNA" and wish.choice.is_open and source.n_features >= MANY_GENES:
