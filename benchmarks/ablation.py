@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache
+from types import ModuleType
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -122,18 +123,28 @@ SUMMARY = {
     "The PCA's factors in place of the EM's": "The count model",
     "No shrinkage": "Shrinking the axes",
 }
+_LEGEND = """\
+Scores are in thousandths: kNN accuracy, or in the last column the share of the deviance that expected counts
+explain. The first row is each group's mean, ± half its range over seeds. The others are changes in that mean,
+bold if they exceed the range. CITE-seq here includes the blood in COVID-19.
+
+"""
 _KEYS = ["change", "group", "data", "seed"]
+
+
+def _owners(name: str) -> list[ModuleType]:
+    modules = [module for path, module in sys.modules.items() if path.startswith("overgfm_sc.")]
+    if not (owners := [module for module in modules if hasattr(module, name)]):
+        raise LookupError(f"The package has no {name}.")
+    return owners
 
 
 @contextmanager
 def changed(names: Mapping[str, object]) -> Iterator[None]:
     """In every module of the package that has the name."""
-    modules = [module for name, module in sys.modules.items() if name.startswith("overgfm_sc.")]
     with ExitStack() as stack:
         for name, value in names.items():
-            if not (owners := [module for module in modules if hasattr(module, name)]):
-                raise LookupError(f"The package has no {name}.")
-            for module in owners:
+            for module in _owners(name):
                 stack.enter_context(mock.patch.object(module, name, value))
         yield
 
@@ -165,6 +176,10 @@ def measure(title: str, seeds: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*_KEYS, "score", "balanced"]).set_index(_KEYS).round(4)
 
 
+def _defaults(change: Change) -> str:
+    return ", ".join(str(getattr(_owners(name)[0], name)) for name in change.names if name.isupper())
+
+
 def report(rows: pd.DataFrame) -> dict[str, str]:
     """In thousandths. A change is bold if it exceeds the range over seeds of both means."""
     by_seed = 1000 * rows["score"].groupby(["change", "group", "seed"]).mean().unstack()
@@ -179,10 +194,14 @@ def report(rows: pd.DataFrame) -> dict[str, str]:
         is_clear = abs(gain) > max(ranges[title, group], ranges["Nothing", group], 1)
         return f"**{round(gain):+d}**" if is_clear else f"{round(gain):+d}".replace("+0", "0")
 
-    body = [[own.stage, own.title, *(entry(own.title, group) for group in GROUPS)] for own in CHANGES]
+    body = [
+        [own.stage, own.title, _defaults(own), *(entry(own.title, group) for group in GROUPS)]
+        for own in CHANGES
+    ]
     short = [[text, *(entry(title, group) for group in panel.SETS)] for title, text in SUMMARY.items()]
     return {
-        "ablation": table(["Stage", "Change", *(TITLES[group] for group in GROUPS)], body),
+        "ablation": _LEGEND
+        + table(["Stage", "Change", "Default", *(TITLES[group] for group in GROUPS)], body),
         "ablation_summary": table(["Without", *panel.GROUP_TITLES.values()], short),
     }
 
@@ -190,7 +209,7 @@ def report(rows: pd.DataFrame) -> dict[str, str]:
 def main() -> None:
     parser, titles = parser_for("ablation", __doc__), [change.title for change in CHANGES]
     parser.add_argument("--only", nargs="*", default=[""], help="the changes whose titles hold these texts")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--jobs", type=int, default=-1, help="processes")
     options = parser.parse_args()
     path = folder_for(options.publish) / "ablation.csv"

@@ -1,4 +1,7 @@
-"""Draw the manual's figures: two from the published tables, and the rest from real cells."""
+"""Draw the manual's figures, from the published tables, from real cells and from the pages' own code."""
+
+from contextlib import chdir
+from tempfile import TemporaryDirectory
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -6,8 +9,9 @@ import pandas as pd
 import scanpy as sc
 
 import overgfm_sc as og
+from overgfm_sc import cli
 
-from . import real
+from . import examples, real
 from .quality import panel
 from .quality.methods import PCAS, overgfm
 from .quality.scores import label_scores
@@ -144,6 +148,35 @@ def counts() -> plt.Figure:
     return figure
 
 
+def _last_drawn(page: str, blocks: slice = slice(None), **names: object) -> plt.Figure:
+    exec("".join(examples.blocks(ROOT / "docs" / page)[blocks]), names)
+    return plt.gcf()
+
+
+def conditions() -> plt.Figure:
+    """The page's code for the response, with real cells in place of its made-up design."""
+    adata = real.read("kang2")
+    adata.var_names = adata.var_names.str.replace(r"_ENSG\d+", "", regex=True)
+    adata.var_names_make_unique()
+    return _last_drawn("conditions.md", slice(2, 3), adata=adata, og=og)
+
+
+def query() -> plt.Figure:
+    return _last_drawn("query.md")
+
+
+def multiome() -> plt.Figure:
+    with TemporaryDirectory() as folder, chdir(folder):
+        examples.write_multiome(8000)
+        figure = _last_drawn("multiome.md")
+    figure.set_size_inches(9, 3)
+    return figure
+
+
 if __name__ == "__main__":
-    for draw in (quality, time_against_cells, beside_pca, cluster_tree, counts):
-        draw().savefig(FOLDER / f"{draw.__name__}.png", dpi=110)
+    plt.switch_backend("agg")
+    sc.settings.autoshow = False
+    cli.main(["demo", "-o", str(FOLDER / "demo.png")])
+    for draw in (quality, time_against_cells, beside_pca, cluster_tree, counts, conditions, query, multiome):
+        draw().savefig(FOLDER / f"{draw.__name__}.png", dpi=110, bbox_inches="tight")
+        plt.close("all")

@@ -1,4 +1,4 @@
-"""The shifts of one batch column in plain NumPy, for far more features than factors. See docs/model.md."""
+"""The shifts of one batch column in plain NumPy, for far more features than factors. See `shifts.py`."""
 
 import numpy as np
 

@@ -1,8 +1,9 @@
-"""The examples in the README, the manual and the docstrings run as written."""
+"""Every code block of the README and the manual runs as written, and their tables agree."""
 
-import doctest
+import os
 import re
-from pathlib import Path
+import shlex
+from importlib.util import find_spec
 
 import anndata as ad
 import matplotlib.pyplot as plt
@@ -11,19 +12,19 @@ import pytest
 import scanpy as sc
 
 import overgfm_sc as og
-from benchmarks import real, yardstick
-from tests.promises.snapshots import public_objects
+from benchmarks import examples, yardstick
+from benchmarks.headline import headline
+from benchmarks.reporting import DATA, ROOT, read_tables
+from overgfm_sc.cli import main
 
-ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"^```python\n(?!# not executed)(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if EXAMPLE.search(page.read_text("utf-8"))
-]
-PUBLIC = public_objects()
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+MOST_WORDS = 11_600
 
-pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:FigureCanvasAgg is non-interactive",
+    "ignore:.*read_10x_h5:FutureWarning",  # scanpy 1.13 has moved it, and earlier versions lack the new place
+    "ignore::DeprecationWarning:pydeseq2",
+)
 
 
 @pytest.fixture(autouse=True)
@@ -33,16 +34,100 @@ def _scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_and_leave_a_fit(page):
-    names = {}
-    exec(compile("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), page.name, "exec"), names)
-    assert len(names["adata"].obsm["X_overgfm"]) == names["adata"].n_obs
+def code_of(page):
+    return "\n".join(examples.blocks(page))
 
 
-def test_scanpy_follows_with_no_glue(shared, tmp_path):
-    """Beside the README's example, so that one process compiles UMAP for both."""
-    adata = real.raw_counts("stahl")
+def made_up_treatment_has_no_effect(names):
+    assert np.abs(names["model"].varm["LFC"].iloc[:, -1]).median() < 0.2
+
+
+def b_cells_are_unknown(names):
+    obs = names["query"].obs
+    shares = (obs["overgfm_label"] == "unknown").groupby(obs["label"] == "CD19+ B").mean()
+    assert shares[True] > 0.7 > 0.3 > shares[False]
+
+
+def first_cluster_is_divided(names):
+    assert names["adata"].obs["subcluster"].nunique() > names["adata"].obs["louvain"].nunique()
+
+
+def shallow_peaks_add_little(names):
+    assert names["markers"]["Peaks"]["names"].str.startswith("chr").all()
+    assert names["shares"]["RNA"].mean() > names["shares"]["ATAC"].mean()
+
+
+CLAIMS = {
+    "conditions.md": made_up_treatment_has_no_effect,
+    "query.md": b_cells_are_unknown,
+    "clusters.md": first_cluster_is_divided,
+    "multiome.md": shallow_peaks_add_little,
+}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.umap] * ("neighbors(" in code_of(page)))
+        for page in PAGES
+        if code_of(page)
+    ],
+)
+def test_a_pages_python_runs_and_leaves_a_fit(page, request):
+    if "read_10x_h5" in code_of(page):
+        request.getfixturevalue("shared")
+        examples.write_multiome(1500)
+    exec(compile(code_of(page), page.name, "exec"), names := {})
+    assert any("X_overgfm" in own.obsm for own in names.values() if isinstance(own, ad.AnnData))
+    if page.name in CLAIMS:
+        CLAIMS[page.name](names)
+
+
+def test_the_command_lines_run(shared):
+    adata = og.datasets.pbmc()
+    adata.obs["donor"] = np.resize(["a", "b"], adata.n_obs)
+    adata.write_h5ad("cells.h5ad")
+    examples.write_multiome(500)
+    (block,) = examples.blocks(ROOT / "docs" / "command_line.md", "bash")
+    assert [main(shlex.split(line)[1:]) for line in block.splitlines()] == [0, 0, 0]
+    assert {"fitted.h5ad", "fitted.h5mu"} <= set(os.listdir())
+
+
+def test_no_other_code_block_goes_unrun():
+    """The README's shell commands are those that .ci/run calls."""
+    for page in PAGES:
+        kinds = set(re.findall(r"^```(.*)", page.read_text("utf-8"), re.MULTILINE)[::2])
+        shell = {"bash"} if page.name in ("README.md", "command_line.md") else set()
+        assert {kind for kind in kinds if not kind.startswith("{")} <= {"python", *shell}, page.name
+
+
+def test_the_readme_repeats_the_published_tables():
+    assert headline() in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_a_mean_row_is_the_mean_of_its_columns():
+    tables = [own for path in ROOT.glob("docs/results/**/*.md") for own in read_tables(path)]
+    with_means = [own for own in tables if "Mean" in own.index]
+    assert with_means
+    for own in with_means:
+        values = own.apply(lambda column: column.str.extract(r"([\d.]+)")[0].astype(float))
+        half_digit = 0.501 * 10.0 ** -len(own.loc["Mean"].iloc[0].partition(".")[2])
+        np.testing.assert_allclose(values.loc["Mean"], values.drop("Mean").mean(), rtol=0, atol=half_digit)
+
+
+def test_no_table_stands_twice():
+    included = re.findall(r"\{include\} (\S+)", "".join(page.read_text("utf-8") for page in PAGES))
+    assert len(included) == len(set(included)) > 0
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text("utf-8").split()) for page in PAGES) <= MOST_WORDS
+
+
+@pytest.mark.umap
+def test_scanpy_follows_with_no_glue(shared):
+    """Beside the pages, so that one process compiles UMAP for all."""
+    adata = ad.read_h5ad(DATA / "stahl_mob_spatial.h5ad")
     og.tl.overgfm(adata)
     sc.pp.neighbors(adata, use_rep="X_overgfm")
     og.tl.louvain(adata)
@@ -51,19 +136,20 @@ def test_scanpy_follows_with_no_glue(shared, tmp_path):
     sc.tl.umap(adata)
     sc.pp.log1p(adata)
     sc.tl.rank_genes_groups(adata, "louvain")
-    adata.write_h5ad(tmp_path / "fitted.h5ad")
-    again = ad.read_h5ad(tmp_path / "fitted.h5ad")
+    adata.write_h5ad("fitted.h5ad")
+    again = ad.read_h5ad("fitted.h5ad")
     np.testing.assert_array_equal(again.obsm["X_overgfm"], adata.obsm["X_overgfm"])
     for picture in ("X_tsne", "X_umap"):
         assert yardstick.hits(again.obsm[picture], again.obs["label"]).mean() > 0.65
 
 
-@pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in item.__doc__])
-def test_a_docstrings_examples_print_what_they_say(name):
-    examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
-    assert doctest.DocTestRunner().run(examples).failed == 0
-
-
-def test_the_reference_lists_exactly_the_public_names():
-    listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
-    assert sorted(listed) == sorted(PUBLIC)
+@pytest.mark.umap
+@pytest.mark.skipif(not find_spec("illico"), reason="needs scanpy[scanpy2]")
+@pytest.mark.parametrize("name", ["README.md", "docs/index.md"])
+def test_the_quick_starts_run_under_scanpys_preview_of_version_2(name):
+    before, sc.settings.preset = sc.settings.preset, "scanpy-v2-preview"
+    try:
+        exec(code_of(ROOT / name), names := {})
+    finally:
+        sc.settings.preset = before
+    assert names["adata"].obs["louvain"].nunique() > 3

@@ -33,8 +33,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog=_PROGRAM, description=__doc__)
     add = parser.add_argument
     add("--repeats", type=_at_least(1), default=20, help="runs for each setting (20; the paper has 200)")
-    add("--peer-repeats", type=_at_least(0), default=3, help="most runs of another package (3; 0 skips them)")
-    add("--timing-repeats", type=_at_least(1), default=3, help="most runs for each size of Scenario 6 (3)")
+    add("--peer-repeats", type=_at_least(0), default=2, help="most runs of another package (2; 0 skips them)")
+    add("--timing-repeats", type=_at_least(1), default=2, help="most runs for each size of Scenario 6 (2)")
     add("--time-limit", type=float, default=5, help="seconds after which a peer leaves Scenario 6 (5)")
     add(
         "--only",

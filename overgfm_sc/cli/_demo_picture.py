@@ -42,7 +42,7 @@ def draw(adata: AnnData) -> Figure:
 
     # Without pyplot no window can open, and no display is needed.
     figure = Figure(figsize=(17, 5.4), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(1, 4))
+    left, right = np.ravel(figure.subfigures(1, 2, width_ratios=(1, 4)))
     points, ax = adata.obsm["X_tsne"], left.add_subplot()
     for name, rows in adata.obs.groupby("label", observed=True).indices.items():
         ax.scatter(*points[rows].T, s=9, linewidths=0, label=name)

@@ -92,6 +92,12 @@ def coefficients(
     Returns
     -------
     Features x terms, named ``column`` or ``column[level]``. NaN for a level that lacks the modality.
+
+    Notes
+    -----
+    The effects on counts are ratios of means, and their prior follows Stephens (2017). A batch's effect is
+    adjusted for its mix of cell types, which makes a very large one less exact than its error says. For such
+    effects, fit the column as a covariate.
     """
     fit = StoredFit(data, key, gene_symbols)
     columns, error_variances = fit.record.columns, fit.record.error_variances

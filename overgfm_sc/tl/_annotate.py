@@ -44,7 +44,8 @@ def annotate(
     groupby
         The column of ``obs`` that holds the clusters.
     n_genes
-        The number of top genes to take from each cluster. Only up-regulated genes count.
+        The number of top genes to take from each cluster. Only up-regulated genes count. Short lists
+        of markers need 100 or more.
     max_padj
         A cluster whose best adjusted p-value is above this is named ``"Unknown"``.
     species

@@ -155,6 +155,11 @@ def correct(
     ``var["overgfm_corrected"]``
         Whether the layer holds the feature. Controls and excluded features are left out.
 
+    Notes
+    -----
+    An effect that is confined to one cell type leaves a slight trace of the opposite sign in the others.
+    Features that a batch did not measure stay as they are. On large data, pass `features` to save memory.
+
     Examples
     --------
     >>> import overgfm_sc as og

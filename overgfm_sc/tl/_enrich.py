@@ -70,6 +70,12 @@ def enrich(
     ``genes``
         The shared genes as the background spells them, joined by ``;``.
 
+    Notes
+    -----
+    A table may also have a row for each set, or a field that lists several genes, and a text file may hold
+    lines such as ``B cells: CD79A, MS4A1``. Negative markers are left out. A file in a legacy code page is
+    read as Windows-1252, with a warning.
+
     Examples
     --------
     >>> import overgfm_sc as og

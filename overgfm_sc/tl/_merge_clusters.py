@@ -86,6 +86,11 @@ def merge_clusters(
     None, or with `copy` the copy. Sets ``obs[key_added]``, categories ``"0"``, ``"1"``, ... from the largest
     cluster down; a copy of the fine clusters, whose name ends in ``"_fine"``; and ``uns[key_added]["tree"]``,
     which :func:`overgfm_sc.pl.cluster_tree` draws and :func:`overgfm_sc.get.clusters` cuts.
+
+    Notes
+    -----
+    The counts are left out of the test if the graph is not from an OverGFM fit, or if they are gone or cut to
+    fewer genes. A trajectory can be cut at a sharp bend or a branch.
     """
     require_writable(data, copy=copy)
     key = f"{groupby}_merged" if key_added is None else key_added

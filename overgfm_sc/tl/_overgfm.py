@@ -173,6 +173,19 @@ def overgfm(
     FitError
         If the objective stops being finite.
 
+    Notes
+    -----
+    If X and ``layers["counts"]`` hold different counts, the call warns, and takes X if it is whole or is the
+    other with ambient RNA removed. With counts only in ``.raw``, the depth comes from all of its genes.
+
+    Unspliced and ambiguous counts and the summary rows of HTSeq, STAR and featureCounts are left out, as
+    controls are. A modality that is all zeros in a batch, or in a cell where others have many counts, is
+    missing there. With under five antibodies, ``"log1p"`` stands in for ``"clr"``.
+
+    A fit of q factors needs about 80 q (cells + features + 20 q) bytes, and is refused if that is not free.
+    Views of counts, such as ``"binary"``, visit every zero, and so are slow on 100,000 peaks. A backed object
+    cannot be a view or take `copy`.
+
     Examples
     --------
     >>> import overgfm_sc as og

@@ -74,6 +74,14 @@ def programs(
     ``uns["overgfm"]["programs"]``
         What turns factors into programs.
 
+    Notes
+    -----
+    A new fit removes the programs. To keep those of the whole data, subset the cells afterwards. Rename them
+    before you project, and without ``/``, which anndata cannot write.
+
+    mudata 0.3 fails in ``update()`` on a data frame in obsm once a modality's cells have been filtered. Call
+    ``mudata.set_options(pull_on_update=False)`` first, or subset the whole, as in ``mdata[mask].copy()``.
+
     Examples
     --------
     >>> import overgfm_sc as og

@@ -110,6 +110,15 @@ def project(
         For each name in `obs`. The confidence is the winner's share of the vote, or for a number the share
         of its variance that the neighbours remove.
 
+    Notes
+    -----
+    Batches are told by name, so do not reuse the reference's names for other samples. Without `batch_key`, a
+    reference that was fitted without batches corrects nothing. What all cells of a new batch share counts as
+    its effect, so judge the novelty of a query of one type in that way.
+
+    Novelty misses a type that differs only in a few antibodies. Repeated feature names match only if the two
+    lists are identical. A feature that is all zeros beyond chance is missing.
+
     Examples
     --------
     >>> import overgfm_sc as og

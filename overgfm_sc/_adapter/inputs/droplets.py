@@ -1,4 +1,8 @@
-"""Near-empty barcodes, which an unfiltered matrix is mostly made of."""
+"""Near-empty barcodes, which an unfiltered matrix is mostly made of.
+
+They are told by their totals, so a droplet full of ambient RNA is fitted. Each batch is judged alone, so one
+of nothing but droplets, such as a demultiplexer's negatives, is taken for shallow cells.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,9 @@
-"""Tell counts from what has been made of them."""
+"""Tell counts from what has been made of them.
+
+The check is a heuristic. It can miss a normalised sample among samples of fractional counts. Normalised
+values that were rounded pass unless they sum to a million, and so does transformed data with about one
+non-zero in each cell.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise

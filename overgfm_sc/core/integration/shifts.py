@@ -1,8 +1,20 @@
-"""Learn how far each batch is shifted in each cell state. docs/model.md gives the equations.
+"""Learn how far each batch is shifted in each cell state. docs/model.md gives the outline.
 
-A cell's shift is the sum of the effects of its groups: its study, its sample, and so on. A group's effect is
-estimated from the gaps between its populations and their partners among the other cells, and is shrunk by a
-variance that the data sets before anything moves. Without evidence that variance is zero, and nothing moves.
+A cell's factors are h_i = u_i + sum_g sum_k r_ik (a_g + d_gk), and u is the result. The first sum is over the
+cell's groups, such as its study and its sample, and r_ik is its share in state k. a_g is a group's common
+shift, and d_gk its departure in one state. Squared distances are in units of the variance within batches.
+
+Let y_k be the gap between the group's population in state k and its partner among the other cells, with the
+shift so far added back. Let S be the covariance of the types on either side that have no partner.
+
+Before anything moves, each group gets the variance alpha = REACH (c + o). c is the mean inner product of the
+gaps of clearly different populations, since a technical effect moves different types alike. o is the squared
+length of the group's coefficients outside the loadings. Both count only beyond chance. Without such evidence
+alpha is zero, and the group stays where it is.
+
+Each gap is shrunk to (I + S / (alpha (v + NEAR)))^-1 y_k, where v is the chance that two of the group's
+paired cells are clearly different. That leaves in what points towards a type without a partner. a_g is the
+weighted mean of these gaps, and d_gk a shrunken mean of the departures near state k.
 """
 
 from collections.abc import Sequence

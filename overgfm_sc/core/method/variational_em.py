@@ -26,11 +26,12 @@ from ..solvers.start import Start, start
 from ..solvers.variational import LONG_WARM_UP, fit_variational
 from .features import Weighted
 
-#: The least weight of a view that repeats the evidence of the logs. With less, its prior would prevail.
+#: The least weight of a view that repeats the evidence of the logs. With less, its prior would prevail,
+#: and the ascent would take about one more iteration.
 LEAST_WEIGHT = 0.1
 #: In nats for each factor value and loading. The start is close, and what is left lies in the noise.
 TOL = 0.01
-#: Iterations before the priors are estimated.
+#: Iterations before the priors are estimated. Without any, the ascent takes about one more.
 WARM_UP = 1
 #: With more cells than the first number, the PCA's factors are as good as known, and the EM moves only the
 #: other views' parameters. It learns those from about the second number, and a few more for each batch.

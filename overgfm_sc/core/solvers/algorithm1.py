@@ -1,4 +1,8 @@
-"""Algorithm 1 of the paper, with the R package's start and defaults."""
+"""Algorithm 1 of the paper, with the R package's start and defaults.
+
+It departs from the paper only where that would break down. Features with several trials start from their
+empirical logit, a Taylor step has a limit, and a count above 1e9 is held at its log.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
