@@ -10,9 +10,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import anndata as ad
 import nbformat
 from nbclient import NotebookClient
 from nbformat import NotebookNode
+from panglaodb_files import write_as_panglaodb
 from traitlets.config import Config
 
 HERE = Path(__file__).resolve().parent
@@ -20,7 +22,7 @@ SHARED = Path(os.environ.get("OVERGFM_SHARED", HERE.parents[1] / "shared")).reso
 DATA = SHARED / "data"
 #: These take the place of the data that a reader downloads or brings.
 PARAMETERS: dict[str, dict[str, Path | int]] = {
-    "02_olfactory_bulb": {"DATA": DATA / "stahl_mob_spatial.h5ad"},
+    "02_olfactory_bulb": {"FOLDER": DATA / "stahl_mob_spatial.h5ad"},
     # Its regions are narrower than GEO's, and few of them pass the paper's filter.
     "03_snare_seq": {"DATA": DATA / "snare_cortex.h5mu", "MIN_CELLS": 100},
     "04_batches_projection_large_data": {"DATA": DATA / "pancreas_baron_seg.h5ad"},
@@ -64,15 +66,14 @@ def kernel() -> Iterator[NotebookClient]:
             yield client
 
 
-def execute(path: Path, client: NotebookClient) -> NotebookNode:
+def execute(path: Path, client: NotebookClient, parameters: dict[str, Path | int]) -> NotebookNode:
     """Run the notebook, with its parameters set in a cell that is then taken out."""
     notebook = nbformat.read(path, as_version=4)
     tagged = [k for k, cell in enumerate(notebook.cells) if "parameters" in cell.metadata.get("tags", [])]
     if bool(tagged) != (path.stem in PARAMETERS):
         sys.exit(f"{path.name} needs both a cell tagged 'parameters' and an entry in PARAMETERS, or neither.")
     lines = [
-        f"{name} = {str(value) if isinstance(value, Path) else value!r}"
-        for name, value in PARAMETERS.get(path.stem, {}).items()
+        f"{name} = {str(value) if isinstance(value, Path) else value!r}" for name, value in parameters.items()
     ]
     cells = [nbformat.v4.new_code_cell(FRESH_START), *notebook.cells]
     cells.insert(max(tagged, default=-1) + 2, nbformat.v4.new_code_cell("\n".join(lines)))
@@ -110,17 +111,21 @@ def main() -> None:
     parser.add_argument("notebooks", nargs="*", type=Path, help="default: all")
     parser.add_argument("--save", action="store_true", help="store the new outputs in the notebooks")
     options = parser.parse_args()
-    with kernel() as client:
+    with kernel() as client, tempfile.TemporaryDirectory() as downloads:
         for path in options.notebooks or sorted(HERE.glob("*.ipynb")):
-            files = (value for value in PARAMETERS.get(path.stem, {}).values() if isinstance(value, Path))
+            parameters = dict(PARAMETERS.get(path.stem, {}))
+            files = (value for value in parameters.values() if isinstance(value, Path))
             if missing := [file.name for file in files if not file.is_file()]:
                 reason = f"{path.name}: no {', '.join(missing)} in {DATA}; set OVERGFM_SHARED"
                 if options.save or os.environ.get("CI") == "true":
                     sys.exit(reason)
                 print(f"{reason} (skipped)", flush=True)
                 continue
+            if "FOLDER" in parameters:  # these cells go through the reader of the paper's download
+                write_as_panglaodb(ad.read_h5ad(parameters["FOLDER"]), Path(downloads))
+                parameters["FOLDER"] = Path(downloads)
             started = time.perf_counter()
-            notebook = execute(path, client)
+            notebook = execute(path, client, parameters)
             if options.save:
                 save(notebook, path)
             print(f"{path.name}: {time.perf_counter() - started:.0f} s", flush=True)
