@@ -16,20 +16,34 @@ ACCURACIES = {
     "CITE-seq": ("cite", "Mean"),
     "With batches": ("batches", "Mean"),
 }
+#: These columns rest on OverGFM's own results.
+NO_PEERS = ["PCA, our genes", "Without `batch_key`", "Its factors"]
 
 
 def _read(name: str, number: int = 0) -> pd.DataFrame:
     return read_tables(folder_for(True) / f"{name}.md")[number]
 
 
-def _beside_best(row: pd.Series, *no_peers: str) -> list[str]:
+def _beside_best(row: pd.Series) -> list[str]:
     """Our score comes first in a row. The higher of the two is bold."""
     scores = row.str.extract(r"([\d.]+)")[0]
-    peers = scores.iloc[1:].drop(list(no_peers), errors="ignore")
+    peers = scores.iloc[1:]
     best = peers.astype(float).idxmax()
     top = max(scores.iloc[0], peers[best], key=float)
     ours, theirs = (f"**{own}**" if own == top else own for own in (scores.iloc[0], peers[best]))
     return [ours, f"{theirs}, {best}"]
+
+
+def _wins(scores: pd.DataFrame) -> str:
+    """On how many data sets ours is above every peer's score."""
+    values = scores.drop("Mean").apply(lambda column: column.str.extract(r"([\d.]+)")[0].astype(float))
+    return f"{(values.iloc[:, 0] > values.iloc[:, 1:].max(axis=1)).sum()} of {len(values)}"
+
+
+def _compared(title: str, scores: pd.DataFrame, row: str) -> list[str]:
+    """A row of a table, beside the peer that is best in that row."""
+    scores = scores.drop(columns=NO_PEERS, errors="ignore")
+    return [title, *_beside_best(scores.loc[row]), _wins(scores) if row == "Mean" else ""]
 
 
 def headline() -> str:
@@ -39,15 +53,13 @@ def headline() -> str:
         rows.append([f"Time for {name}", f"{row['OverGFM']} s", peers])
     ours, _, theirs, _ = _read("speed/cells").loc["1,000,000"]
     rows.append(["Time for a million simulated cells", f"{ours} s", f"{theirs} s, scanpy"])
-    for title, (name, row) in ACCURACIES.items():
-        rows.append([title, *_beside_best(_read(f"quality/{name}").loc[row], "PCA, our genes")])
-    rows.append(["Mixing of batches", *_beside_best(_read("quality/batches", 1).loc["Mean"])])
-    for name, row in _read("quality/labels").iterrows():
-        rows.append([f"Labels carried to a query: {name.lower()}", *_beside_best(row, "Without `batch_key`")])
-    programs = _beside_best(_read("quality/programs").loc["Mean"], "Its factors")
-    return table(
-        ["", "OverGFM", "Best usual method"], [*rows, ["Precision of programs for cell types", *programs]]
-    )
+    rows = [[*row, ""] for row in rows]
+    rows += [_compared(title, _read(f"quality/{name}"), row) for title, (name, row) in ACCURACIES.items()]
+    rows.append(_compared("Mixing of batches", _read("quality/batches", 1), "Mean"))
+    labels = _read("quality/labels")
+    rows += [_compared(f"Label transfer: {name.lower()}", labels, name) for name in labels.index]
+    rows.append(_compared("Precision of programs for cell types", _read("quality/programs"), "Mean"))
+    return table(["", "OverGFM", "Best usual method", "Data sets won"], rows)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ MOST_WORDS = 11_600
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:FigureCanvasAgg is non-interactive",
-    "ignore:.*read_10x_h5:FutureWarning",  # scanpy 1.13 has moved it, and earlier versions lack the new place
+    "ignore:Import from `scanpy.io`:FutureWarning",  # which scanpy has only from 1.13
     "ignore::DeprecationWarning:pydeseq2",
 )
 
@@ -44,7 +44,7 @@ def made_up_treatment_has_no_effect(names):
 
 def b_cells_are_unknown(names):
     obs = names["query"].obs
-    shares = (obs["overgfm_label"] == "unknown").groupby(obs["label"] == "CD19+ B").mean()
+    shares = (obs["overgfm_type"] == "unknown").groupby(obs["label"] == "CD19+ B").mean()
     assert shares[True] > 0.7 > 0.3 > shares[False]
 
 
