@@ -28,7 +28,7 @@ from .reporting import folder_for, parser_for, table, write
 GROUPS = {
     **panel.SETS,
     "newer": ["liu rna", "kang8", "kang2", "zhao", "stoeckius"],
-    "cite": [*panel.SETS["cite"], "liu"],
+    "clusters": [name for name in panel.SETS["clusters"] if name != "liu rna"],
     "unfiltered": ["zheng", "kang", "cao", "han"],
     "reads": ["zheng", "kang", "han", "paul", "merfish"],
 }
@@ -126,7 +126,7 @@ SUMMARY = {
 _LEGEND = """\
 Scores are in thousandths: kNN accuracy, or in the last column the share of the deviance that expected counts
 explain. The first row is each group's mean, ± half its range over seeds. The others are changes in that mean,
-bold if they exceed the range. CITE-seq here includes the blood in COVID-19.
+bold if they exceed the range. CITE-seq here includes the small sets.
 
 """
 _KEYS = ["change", "group", "data", "seed"]

@@ -49,6 +49,7 @@ def _compared(title: str, scores: pd.DataFrame, row: str) -> list[str]:
 def headline() -> str:
     rows = []
     for name, row in _read("speed/everyday").iloc[:2].iterrows():
+        row["scanpy"] = min(row.filter(like="scanpy,"), key=float)
         peers = "; ".join(f"{row[peer]} s, {peer}" for peer in ("brisc", "scanpy") if peer in row)
         rows.append([f"Time for {name}", f"{row['OverGFM']} s", peers])
     ours, _, theirs, _ = _read("speed/cells").loc["1,000,000"]

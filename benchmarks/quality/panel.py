@@ -21,10 +21,10 @@ OURS = "OverGFM"
 #: The labels of "truth" do not come from the counts that are embedded.
 SETS = {
     "truth": ["zheng", "pbmc10k rna", "pollen", "rnamix"],
-    "clusters": ["kang", "cao", "han", "paul", "teaseq rna"],
+    "clusters": ["kang", "cao", "han", "paul", "teaseq rna", "liu rna"],
     "imaging": ["merfish", "starmap", "osmfish"],
     "atac": ["buenrostro", "snare atac"],
-    "cite": ["pbmc10k", "teaseq", "pbmc10k, small", "teaseq, small"],
+    "cite": ["pbmc10k", "teaseq", "liu", "pbmc10k, small", "teaseq, small"],
     "batches": ["kang", "pancreas", "rnamix", "wu", "adtnorm", "liu rna", "kang8", "kang2", "zhao"],
 }
 GROUP_TITLES = {
@@ -106,16 +106,16 @@ def _column(method: str) -> str:
     return "PCA, our genes" if method.endswith("our genes") else method.partition(",")[0]
 
 
-def scores_of(rows: pd.DataFrame, group: str, score: str) -> pd.DataFrame:
+def scores_of(rows: pd.DataFrame, group: str, score: str, names: list[str]) -> pd.DataFrame:
     """Data sets x methods: ours first, and then the peers by their means."""
-    grid = rows["value"].xs((group, score), level=("group", "score")).unstack().loc[SETS[group]]
+    grid = rows["value"].xs((group, score), level=("group", "score")).unstack().loc[names]
     grid = grid.T.groupby(_column).max().T
     return grid[[OURS, *grid.mean().drop(OURS).sort_values(ascending=False).index]]
 
 
-def _table(rows: pd.DataFrame, group: str, score: str) -> str:
+def _table(rows: pd.DataFrame, group: str, score: str, names: list[str]) -> str:
     digits, body = 3 if score in ("knn", "balanced") else 2, []
-    grid = scores_of(rows, group, score).round(digits)
+    grid = scores_of(rows, group, score, names).round(digits)
     ranges = rows["range"].xs((group, OURS, score), level=("group", "method", "score"))
     grid.loc["Mean"] = grid.mean(skipna=False)
     for name, values in grid.iterrows():
@@ -129,4 +129,7 @@ def _table(rows: pd.DataFrame, group: str, score: str) -> str:
 def report(group: str, *, publish: bool) -> list[str]:
     shown = {"clusters": ["knn", "balanced", "hidden_genes"], "imaging": ["knn", "hidden_genes"]}
     shown |= {"cite": ["knn", "balanced"], "batches": ["knn", "mixing"]}
-    return [_table(stored(publish=publish), group, score) for score in shown.get(group, ["knn"])]
+    rows, small = stored(publish=publish), [name for name in SETS[group] if name.endswith("small")]
+    whole = [name for name in SETS[group] if name not in small]
+    tables = [_table(rows, group, score, whole) for score in shown.get(group, ["knn"])]
+    return tables + ([_table(rows, group, "knn", small)] if small else [])

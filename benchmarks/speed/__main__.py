@@ -34,11 +34,11 @@ def _atlas_file(folder: Path, n_cells: int, **options: object) -> tuple[Path, pd
     return path, adata.obs["label"]
 
 
-def _accuracy(timing: Timing, labels: pd.Series, n_drawn: int = 20_000) -> list[str]:
+def _accuracy(embedding: np.ndarray, labels: pd.Series, n_drawn: int = 10_000) -> list[str]:
     """Of cells drawn at random, and of the rare type's, with neighbours from among all."""
     drawn = np.random.default_rng(0).choice(len(labels), n_drawn, replace=False)
     return [
-        f"{yardstick.hits(timing.result, labels, own).mean():.3f}"
+        f"{yardstick.hits(embedding, labels, own).mean():.3f}"
         for own in (drawn, np.flatnonzero(labels == RARE))
     ]
 
@@ -58,11 +58,6 @@ def snare(folder: Path) -> list[str]:
     return [table(["SNARE-seq, 5 factors", "Seconds", "Times as fast", "Peak GB"], rows)]
 
 
-def _beside_pca(path: Path) -> tuple[Timing, Timing]:
-    routes = [measure(jobs.scaled_pca, path, solver) for solver in ("covariance_eigh", "arpack")]
-    return measure(jobs.overgfm, path, {}), min(routes, key=lambda timing: timing.seconds)
-
-
 def _race(name: str, ours: Timing, theirs: Timing) -> list[str]:
     seconds = (f"{timing.seconds:.{1 if timing.seconds > 3 else 2}f}" for timing in (ours, theirs))
     ratio = f"{ours.seconds / theirs.seconds:.1f}"
@@ -74,14 +69,15 @@ def _race_header(peer: str) -> list[str]:
 
 
 def pca(folder: Path) -> list[str]:
-    path, labels = _atlas_file(folder, 100_000)
-    ours, theirs = _beside_pca(path)
-    scores = [["OverGFM", *_accuracy(ours, labels)], ["Scaled PCA", *_accuracy(theirs, labels)]]
-    path, labels = _atlas_file(folder, 100_000, by_type=True)
-    scores.append(
-        ["OverGFM, from a file sorted by type", *_accuracy(measure(jobs.overgfm, path, {}, True), labels)]
-    )
-    return [table(["100,000 simulated cells", "kNN accuracy", "In a type of 0.2% of the cells"], scores)]
+    """What learning from a sample costs in accuracy."""
+    path, labels = _atlas_file(folder, 300_000)
+    adata, rows = sc.read_h5ad(path), []
+    for title, n_cells in (("all cells", 300_000), ("100,000", 100_000), ("30,000", 30_000)):
+        with changed({"LEARNING_CELLS": (n_cells, n_cells)}):
+            og.tl.overgfm(adata)
+        rows.append([f"OverGFM, fitted to {title}", *_accuracy(adata.obsm["X_overgfm"], labels)])
+    rows.append(["Scaled PCA of all cells", *_accuracy(jobs.scanpy_pca(adata, "covariance_eigh"), labels)])
+    return [table(["300,000 simulated cells", "kNN accuracy", "In a type of 0.2% of the cells"], rows)]
 
 
 def specialists(folder: Path) -> list[str]:
@@ -140,7 +136,7 @@ def cells(folder: Path) -> list[str]:
                 min(own, key=lambda run: run.seconds) for own in zip(*pairs, strict=True)
             )
             gap = np.linalg.norm(on_workers.result - ours.result) / np.linalg.norm(ours.result)
-    common, rare = _accuracy(ours, labels, 3000)
+    common, rare = _accuracy(ours.result, labels, 3000)
     return [
         table(
             ["Cells", "OverGFM from a file, seconds", "Peak GB", "scanpy's scaled PCA, seconds", "Peak GB"],
@@ -149,8 +145,8 @@ def cells(folder: Path) -> list[str]:
         f"The million have a kNN accuracy of {common}, and {rare} in the 0.2% type. On two Dask workers "
         f"300,000 cells take {on_workers.seconds:.1f} s, or {on_workers.seconds / on_threads.seconds:.1f} "
         f"times as long as on threads (the best of three each), "
-        f"and {on_workers.gigabytes:.2f} GB in the client. The embedding lies a "
-        f"relative {gap:.0e} from the file's.",
+        f"and {on_workers.gigabytes:.2f} GB in the client. The relative difference "
+        f"between the two embeddings is {gap:.0e}.",
     ]
 
 

@@ -67,7 +67,8 @@ def with_brisc(adata: ad.AnnData) -> None:
 
 ROUTES: dict[str, Route] = {
     "OverGFM": og.tl.overgfm,
-    "scanpy": lambda adata: scanpy_pca(adata, "arpack", max_value=10),
+    "scanpy, sparse": lambda adata: scanpy_pca(adata, "arpack", max_value=10),
+    "scanpy, dense": lambda adata: scanpy_pca(adata, "covariance_eigh", max_value=10),
     "scranpy": with_scranpy,
     "brisc": with_brisc,
 }
@@ -113,7 +114,7 @@ def _measure(name: str, path: Path) -> dict[str, float]:
 
 def everyday(folder: Path) -> list[str]:
     """Needs Linux."""
-    names, runs = [name for name in ROUTES if name == "OverGFM" or find_spec(name)], {}
+    names, runs = [name for name in ROUTES if name == "OverGFM" or find_spec(name.partition(",")[0])], {}
     for n_cells in (None, 10_000, 30_000, 100_000):
         adata = real.raw_counts("zheng") if n_cells is None else deep_cells(n_cells)
         adata.write_h5ad(path := folder / "cells.h5ad")
@@ -125,13 +126,13 @@ def everyday(folder: Path) -> list[str]:
         return [[title, *(f"{own[name][field]:.{digits}f}" for name in names)] for title, own in runs.items()]
 
     ratios = [
-        own["OverGFM"]["seconds"] / min(own[name]["seconds"] for name in own if name in ("scanpy", "scranpy"))
+        own["OverGFM"]["seconds"] / min(own[name]["seconds"] for name in own if name.startswith("sc"))
         for own in runs.values()
     ]
     seconds = [[*row, f"{ratio:.2f}"] for row, ratio in zip(rows("seconds", 2), ratios, strict=True)]
     stages = [[stage, *(f"{own['OverGFM'][stage]:.2f}" for own in runs.values())] for stage in STAGES]
     return [
-        table(["Seconds", *names, "OverGFM over the faster of scanpy and scranpy"], seconds),
+        table(["Seconds", *names, "OverGFM over the fastest of scanpy and scranpy"], seconds),
         table(["Peak MB above the input", *names], rows("megabytes", 0)),
         table(["OverGFM's seconds by stage", *runs], stages),
     ]
