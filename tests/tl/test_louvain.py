@@ -2,6 +2,7 @@ import random
 
 import numpy as np
 import pytest
+import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
@@ -83,3 +84,12 @@ def test_bad_weights(graph, weight):
     graph.obsp["connectivities"].data[0] = weight
     with pytest.raises(og.InputError, match="negative or missing"):
         og.tl.louvain(graph)
+
+
+@pytest.mark.parametrize("use_rep", [None, "X_pca", "X_overgfm"])
+def test_a_graph_from_pca_by_default_is_pointed_out(fitted, monkeypatch, use_rep):
+    monkeypatch.setattr(sc.logging, "warning", (said := []).append)
+    fitted.obsm["X_pca"] = fitted.obsm["X_overgfm"][:, :3]
+    sc.pp.neighbors(fitted, use_rep=use_rep, method="gauss")
+    og.tl.louvain(fitted)
+    assert ["og.pp.neighbors" in text for text in said] == [True] * (use_rep is None)

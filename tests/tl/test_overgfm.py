@@ -397,3 +397,11 @@ def test_the_progress_bar_is_for_terminals_only(adata, log, monkeypatch, termina
     fit(adata)
     assert (" left" in stderr.getvalue()) == shown
     assert "\r" not in log.getvalue()
+
+
+def test_the_log_says_what_was_fitted(adata, monkeypatch):
+    said = []
+    monkeypatch.setattr(sc.logging, "info", lambda text, **_: said.append(text.strip()))
+    og.tl.overgfm(adata, 3, mask_var=np.arange(adata.n_vars) < 40)
+    assert said[1].endswith("it is fitted as RNA, judging by its counts")
+    assert said[2] == "the factors use 40 features of adata.X"
