@@ -129,6 +129,11 @@ explain. The first row is each group's mean, ± half its range over seeds. The o
 bold if they exceed the range. CITE-seq here includes the small sets.
 
 """
+_SUMMARY_LEGEND = """\
+This is how kNN accuracy changes, in thousandths, when one part is switched off. A bold change exceeds the
+range over seeds, and a blank was not run.
+
+"""
 _KEYS = ["change", "group", "data", "seed"]
 
 
@@ -202,7 +207,7 @@ def report(rows: pd.DataFrame) -> dict[str, str]:
     return {
         "ablation": _LEGEND
         + table(["Stage", "Change", "Default", *(TITLES[group] for group in GROUPS)], body),
-        "ablation_summary": table(["Without", *panel.GROUP_TITLES.values()], short),
+        "ablation_summary": _SUMMARY_LEGEND + table(["Without", *panel.GROUP_TITLES.values()], short),
     }
 
 

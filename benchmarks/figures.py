@@ -84,7 +84,7 @@ def time_against_cells() -> plt.Figure:
 
 
 def beside_pca() -> plt.Figure:
-    """Zheng's T cells, from embeddings of all its cells. Plain PCA is the best of the three kinds there."""
+    """Zheng's T cells, from embeddings of all its cells. No other kind of PCA does better on those."""
     adata = real.raw_counts("zheng")
     labels = adata.obs["label"].astype(str)
     shown = labels.str.match("CD[48]").to_numpy()

@@ -39,7 +39,8 @@ ENVIRONMENT = {
 }
 #: Each notebook starts without the last one's names and style. A progress bar is a widget, which a static
 #: page cannot show.
-FRESH_START = """import matplotlib, scanpy
+FRESH_START = """import matplotlib, scanpy, warnings
+warnings.filterwarnings("ignore", "From 0.4 .update")  # mudata 0.3 announces 0.4 for every MuData
 scanpy.settings.verbosity = "error"
 matplotlib.rcParams.update({"figure.figsize": (6.4, 4.8), "figure.dpi": 100})
 %reset -f
@@ -122,7 +123,9 @@ def main() -> None:
                 print(f"{reason} (skipped)", flush=True)
                 continue
             if "FOLDER" in parameters:  # these cells go through the reader of the paper's download
-                write_as_panglaodb(ad.read_h5ad(parameters["FOLDER"]), Path(downloads))
+                spots = ad.read_h5ad(parameters["FOLDER"])
+                spots.obs["label"] = spots.obs["label"].str.replace(r"^\d+: ", "", regex=True)
+                write_as_panglaodb(spots, Path(downloads))
                 parameters["FOLDER"] = Path(downloads)
             started = time.perf_counter()
             notebook = execute(path, client, parameters)

@@ -42,16 +42,16 @@ def draw(adata: AnnData) -> Figure:
 
     # Without pyplot no window can open, and no display is needed.
     figure = Figure(figsize=(17, 5.4), layout="constrained")
-    left, right = np.ravel(figure.subfigures(1, 2, width_ratios=(1, 4)))
+    grid = figure.add_gridspec(2, 2, width_ratios=(1, 4))
+    left, upper, lower = map(figure.add_subfigure, (grid[:, 0], grid[0, 1], grid[1, 1]))
     points, ax = adata.obsm["X_tsne"], left.add_subplot()
     for name, rows in adata.obs.groupby("label", observed=True).indices.items():
-        ax.scatter(*points[rows].T, s=9, linewidths=0, label=name)
+        ax.scatter(points[rows, 0], points[rows, 1], 9, linewidths=0, label=name)
     ax.set_axis_off()
     left.suptitle("Published labels on a t-SNE")
     left.legend(loc="outside lower center", frameon=False, markerscale=2, handletextpad=0, fontsize=9)
 
     scores, loadings = _components(adata)
-    upper, lower = right.subfigures(2, 1)
     upper.suptitle("OverGFM: each program marks one cell type or state, and is named after its genes")
     lower.suptitle("PCA: the component that is most correlated with the program above")
     panels = zip(upper.subplots(1, N_SHOWN), lower.subplots(1, N_SHOWN), strict=True)
