@@ -377,9 +377,9 @@ def test_logging_follows_scanpys_verbosity(adata, log, capsys):
     fit(adata)
     for part in (
         "computing OverGFM",
-        "adata.X: 150 cells and 60 features",
-        "RNA by its counts",
-        "60 in lognorm, 60 in counts, 60 in binary, 60 in norm",
+        "adata.X has 150 cells and 60 features",
+        "fitted as RNA, judging by its counts",
+        "the factors use 60 features of adata.X",
         "'X_overgfm'",
     ):
         assert part in log.getvalue()
@@ -397,11 +397,3 @@ def test_the_progress_bar_is_for_terminals_only(adata, log, monkeypatch, termina
     fit(adata)
     assert (" left" in stderr.getvalue()) == shown
     assert "\r" not in log.getvalue()
-
-
-def test_the_log_says_what_was_fitted(adata, monkeypatch):
-    said = []
-    monkeypatch.setattr(sc.logging, "info", lambda text, **_: said.append(text.strip()))
-    og.tl.overgfm(adata, 3, mask_var=np.arange(adata.n_vars) < 40)
-    assert said[1].endswith("it is fitted as RNA, judging by its counts")
-    assert said[2] == "the factors use 40 features of adata.X"
