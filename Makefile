@@ -57,6 +57,6 @@ $(VENV)/has-package: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	@echo "Installing overgfm_sc with its extra '$*'. This takes a minute or two, once."
+	@echo "Installing overgfm_sc with its extra '$*'. This takes some minutes, once."
 	@$(BIN)/python -m pip install --disable-pip-version-check --quiet --editable ".[$*]"
 	@touch $@
