@@ -1,10 +1,8 @@
 """Rewrite the README's table from the published ones."""
 
-import re
-
 import pandas as pd
 
-from .reporting import ROOT, folder_for, read_tables, table
+from .reporting import ROOT, TABLE, folder_for, read_tables, scores_in, table
 
 #: A table of the panel, and which of its rows is shown.
 ACCURACIES = {
@@ -24,9 +22,8 @@ def _read(name: str, number: int = 0) -> pd.DataFrame:
     return read_tables(folder_for(True) / f"{name}.md")[number]
 
 
-def _beside_best(row: pd.Series) -> list[str]:
+def _beside_best(scores: pd.Series) -> list[str]:
     """Our score comes first in a row. The higher of the two is bold."""
-    scores = row.str.extract(r"([\d.]+)")[0]
     peers = scores.iloc[1:]
     best = peers.astype(float).idxmax()
     top = max(scores.iloc[0], peers[best], key=float)
@@ -36,13 +33,13 @@ def _beside_best(row: pd.Series) -> list[str]:
 
 def _wins(scores: pd.DataFrame) -> str:
     """On how many data sets ours is above every peer's score."""
-    values = scores.drop("Mean").apply(lambda column: column.str.extract(r"([\d.]+)")[0].astype(float))
+    values = scores.drop("Mean").astype(float)
     return f"{(values.iloc[:, 0] > values.iloc[:, 1:].max(axis=1)).sum()} of {len(values)}"
 
 
 def _compared(title: str, scores: pd.DataFrame, row: str) -> list[str]:
     """A row of a table, beside the peer that is best in that row."""
-    scores = scores.drop(columns=NO_PEERS, errors="ignore")
+    scores = scores_in(scores.drop(columns=NO_PEERS, errors="ignore"))
     return [title, *_beside_best(scores.loc[row]), _wins(scores) if row == "Mean" else ""]
 
 
@@ -65,7 +62,5 @@ def headline() -> str:
 
 if __name__ == "__main__":
     readme = ROOT / "README.md"
-    text = re.sub(
-        r"(?:^\|.*\n)+", lambda _: headline() + "\n", readme.read_text("utf-8"), count=1, flags=re.MULTILINE
-    )
+    text = TABLE.sub(lambda _: headline() + "\n", readme.read_text("utf-8"), count=1)
     readme.write_text(text, "utf-8")

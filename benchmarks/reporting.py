@@ -14,6 +14,7 @@ from joblib import cpu_count
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("OVERGFM_SHARED", ROOT.parent / "shared")) / "data"
 RAW = ROOT / "benchmarks" / "results"
+TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -35,7 +36,7 @@ def with_mean(rows: Mapping[str, Mapping[str, float]], digits: int, score: str =
 def read_tables(path: Path) -> list[pd.DataFrame]:
     """The tables of a Markdown file, as text, with the first column as the index."""
     found = []
-    for block in re.findall(r"(?:^\|.*\n)+", path.read_text("utf-8"), re.MULTILINE):
+    for block in TABLE.findall(path.read_text("utf-8")):
         header, _, *rows = (
             [cell.strip(" *") for cell in line.split("|")[1:-1]] for line in block.splitlines()
         )
@@ -45,6 +46,11 @@ def read_tables(path: Path) -> list[pd.DataFrame]:
             )
         )
     return found
+
+
+def scores_in(cells: pd.DataFrame) -> pd.DataFrame:
+    """Each cell's score as it is printed, without bold type or a spread."""
+    return cells.apply(lambda column: column.str.extract(r"([\d.]+)")[0])
 
 
 def machine(packages: Sequence[str] = ("numpy", "numba", "scanpy")) -> str:

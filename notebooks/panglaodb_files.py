@@ -46,9 +46,8 @@ def write_as_panglaodb(adata: AnnData, folder: Path) -> None:
         "x": _numbers(DOUBLES, counts.data),
         "class": _strings(["dgCMatrix"]),
     }
-    header = b"RDX2\nX\n" + _words(
-        2, 0x30500, 0x20300
-    )  # the format, R's version, and the least that reads it
+    # The format, R's version, and the least version that reads it.
+    header = b"RDX2\nX\n" + _words(2, 0x30500, 0x20300)
     matrix = _words(S4 | IS_OBJECT | HAS_ATTRIBUTES) + _pairs(slots)
     (folder / f"{stem}.sparse.RData").write_bytes(gzip.compress(header + _pairs({"sm": matrix}), 1))
     lines = (

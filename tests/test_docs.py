@@ -14,7 +14,7 @@ import scanpy as sc
 import overgfm_sc as og
 from benchmarks import examples, yardstick
 from benchmarks.headline import headline
-from benchmarks.reporting import DATA, ROOT, read_tables
+from benchmarks.reporting import DATA, ROOT, read_tables, scores_in
 from overgfm_sc.cli import main
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -110,7 +110,7 @@ def test_a_mean_row_is_the_mean_of_its_columns():
     with_means = [own for own in tables if "Mean" in own.index]
     assert with_means
     for own in with_means:
-        values = own.apply(lambda column: column.str.extract(r"([\d.]+)")[0].astype(float))
+        values = scores_in(own).astype(float)
         half_digit = 0.501 * 10.0 ** -len(own.loc["Mean"].iloc[0].partition(".")[2])
         np.testing.assert_allclose(values.loc["Mean"], values.drop("Mean").mean(), rtol=0, atol=half_digit)
 

@@ -68,10 +68,10 @@ def _race_header(peer: str) -> list[str]:
     return ["Data", "OverGFM, seconds", peer, "Ratio", "OverGFM, peak GB", peer]
 
 
-def pca(folder: Path) -> list[str]:
+def pca(_: Path) -> list[str]:
     """What learning from a sample costs in accuracy."""
-    path, labels = _atlas_file(folder, 300_000)
-    adata, rows = sc.read_h5ad(path), []
+    adata = atlas(300_000)
+    labels, rows = adata.obs["label"], []
     for title, n_cells in (("all cells", 300_000), ("100,000", 100_000), ("30,000", 30_000)):
         with changed({"LEARNING_CELLS": (n_cells, n_cells)}):
             og.tl.overgfm(adata)

@@ -126,7 +126,8 @@ def everyday(folder: Path) -> list[str]:
         return [[title, *(f"{own[name][field]:.{digits}f}" for name in names)] for title, own in runs.items()]
 
     ratios = [
-        own["OverGFM"]["seconds"] / min(own[name]["seconds"] for name in own if name.startswith("sc"))
+        own["OverGFM"]["seconds"]
+        / min(own[name]["seconds"] for name in own if name.startswith(("scanpy", "scranpy")))
         for own in runs.values()
     ]
     seconds = [[*row, f"{ratio:.2f}"] for row, ratio in zip(rows("seconds", 2), ratios, strict=True)]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._adapter.accessors import takes_accessors
-from .._adapter.inputs.own_design import own_design
+from .._adapter.inputs.own_data import own_design
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError

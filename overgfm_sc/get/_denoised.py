@@ -11,9 +11,9 @@ from scanpy import logging
 from scipy.special import expit
 
 from .._adapter.accessors import takes_accessors
-from .._adapter.inputs import query
+from .._adapter.inputs import own_data
 from .._adapter.inputs.layers import Search
-from .._adapter.inputs.own_design import Restored, kept_columns, with_effects
+from .._adapter.inputs.own_data import Restored, kept_columns, with_effects
 from .._adapter.modalities import Data, listing
 from .._adapter.names import feature_names
 from .._adapter.options import SizeFactors
@@ -58,7 +58,7 @@ def _own_factors(
     with thread_pool(None) as pool:
         for recipe in (own for own in fit.record.recipes if own.name == view.recipe.name):
             if len(rows) and (is_own := fit.mask(recipe)[view.columns]).any():
-                found = query.own_counts(fit, recipe, Search(layer), sizes, pool)
+                found = own_data.own_counts(fit, recipe, Search(layer), sizes, pool)
                 columns = np.flatnonzero(is_own & ((found.positions >= 0) & ~found.is_partial)[view.columns])
                 source = found.input.source.only(found.positions[view.columns[columns]])
                 has = found.is_filled[cells]

@@ -11,8 +11,7 @@ from scipy import sparse
 
 from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.layers import searches_of
-from .._adapter.inputs.own_design import kept_columns, own_design
-from .._adapter.inputs.query import OwnCounts, own_counts
+from .._adapter.inputs.own_data import OwnCounts, kept_columns, own_counts, own_design
 from .._adapter.inputs.size_factors import size_factor_options
 from .._adapter.modalities import Data, MaybeData, modalities_of
 from .._adapter.progress import progress

@@ -14,7 +14,7 @@ from ...core.results.composition import Composition
 from ..modalities import Data
 from ..stored.slots import SHARE_SUFFIX, StoredFit
 from .layers import ROUNDING, Search
-from .query import own_counts
+from .own_data import own_counts
 
 
 def _entry(data: Data, neighbors_key: str | None) -> Mapping[str, Any]:

@@ -105,6 +105,15 @@ def _depths(
     return found.totals(common, pool) / share
 
 
+def fitted_size_factors(
+    found: Input, fit: StoredFit, recipe: Recipe, positions: np.ndarray, size_factors: SizeFactors, pool: Pool
+) -> np.ndarray | None:
+    """On the fit's scale; None if it had none, or if the caller wants none."""
+    if recipe.depth == "none" or size_factors is None:
+        return None
+    return relative_sizes(_depths(found, fit, recipe, positions, size_factors, pool), recipe.median_depth)
+
+
 class _Match(NamedTuple):
     """A stored view, which of its rows the query has and the fit used, and the view of the query."""
 
@@ -219,7 +228,7 @@ def _read(
     return read_input(part, search, recipe.views, pool, wanted if wanted.any() else None)
 
 
-def _pair(
+def read_paired(
     part: Modality, fit: StoredFit, recipe: Recipe, search: Search, symbols: str | None, pool: Pool
 ) -> tuple[Input, list[StoredView], np.ndarray]:
     found = _read(part, fit, recipe, search, symbols, pool)
@@ -233,34 +242,6 @@ def _pair(
         stored,
         locate(fit, recipe, [found.names(name) for name in dict.fromkeys([symbols, None])], symbols),
     )
-
-
-class OwnCounts(NamedTuple):
-    """The counts of a fitted object's own cells."""
-
-    input: Input
-    #: For each row of var, its position in the input, or -1.
-    positions: np.ndarray
-    #: Each of the container's cells' size factor, and whether it has any count.
-    sizes: np.ndarray
-    is_filled: np.ndarray
-    #: For each row of var: whether some batch did not measure it.
-    is_partial: np.ndarray
-
-
-def own_counts(
-    fit: StoredFit, recipe: Recipe, search: Search, size_factors: SizeFactors, pool: Pool
-) -> OwnCounts:
-    part = replace(fit.modality(recipe), kind=recipe.kind, features=fit.mask(recipe))
-    found, _, positions = _pair(part, fit, recipe, search, None, pool)
-    sizes, is_partial = np.ones(fit.data.n_obs), np.zeros(len(positions), bool)
-    if recipe.depth != "none" and size_factors is not None:
-        sizes = relative_sizes(
-            _depths(found, fit, recipe, positions, size_factors, pool), recipe.median_depth
-        )
-    if recipe.depth == "totals":
-        is_partial = np.isnan(fit.var(recipe, SHARE_SUFFIX))
-    return OwnCounts(found, positions, sizes, found.scan.totals > 0, is_partial)
 
 
 def _mention_lacking(paired: Sequence[_Paired], fit: StoredFit) -> None:
@@ -295,13 +276,12 @@ def _placing(
     matches: list[_Match] = []
     logs: list[_Match] = []
     for found, (_, stored, positions, sizes) in zip(read, paired, strict=True):
-        recipe, columns, size = stored[0].recipe, positions[stored[0].columns], None
+        recipe, columns = stored[0].recipe, positions[stored[0].columns]
         rates = _rates(stored, columns, found.source.n_features)
         absence = None if are_empty else absent_features(found, design, pool, rates)
         if (counted := depth_features(found.scan, absence)) is not None:
             positions = np.where(counted[positions], positions, -1)
-        if recipe.depth != "none" and sizes is not None:
-            size = relative_sizes(_depths(found, fit, recipe, positions, sizes, pool), recipe.median_depth)
+        size = fitted_size_factors(found, fit, recipe, positions, sizes, pool)
         rows = np.flatnonzero(columns >= 0)
         source, cut = found.cut_to(columns[rows])
         absence = None if absence is None else absence.take(columns[rows])
@@ -332,7 +312,8 @@ def prepare_query(
     sizes, pairs = size_factor_options(options.size_factors, parts), pairs_of(parts, fit, symbols)
     design, unseen = repeat_design(query, fit.record.columns, pairs[0][1].name, options.batch_key)
     paired = [
-        _Paired(*_pair(parts[k], fit, recipe, searches[k], symbols, pool), sizes[k]) for k, recipe in pairs
+        _Paired(*read_paired(parts[k], fit, recipe, searches[k], symbols, pool), sizes[k])
+        for k, recipe in pairs
     ]
     _mention_lacking(paired, fit)
     if only is not None:

@@ -1,6 +1,7 @@
-"""The batches and covariates of a fitted object's own cells."""
+"""A fitted object's own counts and design, read again for what is computed after the fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,16 @@ from scipy import sparse
 
 from ..._errors import InputError
 from ...core.data.design import Design
+from ...core.execution.threads import Pool
 from ...core.integration.alignment import batch_levels
 from ..modalities import listing
-from ..stored.slots import StoredFit
+from ..options import SizeFactors
+from ..stored.record import Recipe
+from ..stored.slots import SHARE_SUFFIX, StoredFit
 from .covariates import column_names, repeat_design
+from .layers import Search
+from .query import fitted_size_factors, read_paired
+from .reading import Input
 
 
 def own_design(fit: StoredFit) -> Design:
@@ -61,3 +68,29 @@ def with_effects(fit: StoredFit, rows: np.ndarray, kept: np.ndarray) -> Restored
                 factors + (alignment.shift(shares, [own]) - alignment.mean_shifts[own]) @ record.basis.matrix
             )
     return Restored(factors, design.without(list(~kept)).matrix)
+
+
+class OwnCounts(NamedTuple):
+    """The counts of a fitted object's own cells."""
+
+    input: Input
+    #: For each row of var, its position in the input, or -1.
+    positions: np.ndarray
+    #: Each of the container's cells' size factor, and whether it has any count.
+    sizes: np.ndarray
+    is_filled: np.ndarray
+    #: For each row of var: whether some batch did not measure it.
+    is_partial: np.ndarray
+
+
+def own_counts(
+    fit: StoredFit, recipe: Recipe, search: Search, size_factors: SizeFactors, pool: Pool
+) -> OwnCounts:
+    part = replace(fit.modality(recipe), kind=recipe.kind, features=fit.mask(recipe))
+    found, _, positions = read_paired(part, fit, recipe, search, None, pool)
+    if (sizes := fitted_size_factors(found, fit, recipe, positions, size_factors, pool)) is None:
+        sizes = np.ones(fit.data.n_obs)
+    is_partial = np.zeros(len(positions), bool)
+    if recipe.depth == "totals":
+        is_partial = np.isnan(fit.var(recipe, SHARE_SUFFIX))
+    return OwnCounts(found, positions, sizes, found.scan.totals > 0, is_partial)
