@@ -13,6 +13,7 @@ import sys
 import warnings
 from argparse import ArgumentParser
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
@@ -134,6 +135,32 @@ def answers(stored):
             np.array(list(activities)),
         )
         found["programs' loadings"] = og.get.top_features(stored, 4, programs=True)["loading"].to_numpy()
+    if "louvain" in stored.uns:
+        found |= _answers_since_0_3(stored)
+    return found
+
+
+def _answers_since_0_3(stored):
+    """For a fit with batches and a tree of clusters."""
+    batches = og.get.batches(stored)
+    found = {
+        "batches' names": np.array(list(batches.index)),
+        "batches": batches[["cells", "shift", "ambiguous"]].to_numpy(float),
+        "clusters": og.get.clusters(stored).cat.codes.to_numpy(),
+        "four clusters": og.get.clusters(stored, 4).cat.codes.to_numpy(),
+        "programs' activities": og.get.programs(stored).X,
+    }
+    corrected = og.tl.correct(stored, copy=True)
+    for modality in getattr(stored, "mod", [None]):
+        label = modality or "adata"
+        counts = {"modality": modality, "view": "counts"}
+        for name, options in {"own": {"own_counts": True}, "kept": {"keep_effects": "study"}}.items():
+            found[f"denoised {label} {name}"] = og.get.denoised(stored, **counts, **options).to_numpy()
+        for shrink, errors in product([True, False], repeat=2):
+            table = og.get.coefficients(stored, shrink=shrink, standard_errors=errors, **counts)
+            found[f"coefficients {label} {shrink=} {errors=}"] = table.to_numpy()
+        layer = (corrected if modality is None else corrected[modality]).layers["overgfm_corrected"]
+        found[f"corrected {label}"] = layer.toarray().mean(axis=0)
     return found
 
 

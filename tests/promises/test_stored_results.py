@@ -8,8 +8,18 @@ import pytest
 import overgfm_sc as og
 from tests.promises.snapshots import DATA, RELEASES, answers, read_fit
 
-#: Placing a cell is an iteration, which stops within this of its optimum. The rest is arithmetic.
-ITERATED, EXACT = 5e-3, 1e-5
+#: Placing a cell is an iteration, which stops within this of its optimum.
+ITERATED = 5e-3
+#: Corrected counts are drawn at random, and another processor's rounding can change a draw.
+DRAWN = 1e-2
+#: The rest is arithmetic.
+EXACT = 1e-5
+
+
+def tolerance_of(name):
+    if name.startswith(("project", "uncertainty")):
+        return ITERATED
+    return DRAWN if name.startswith("corrected") else EXACT
 
 
 def by_release(path):
@@ -25,7 +35,7 @@ def test_a_stored_fit_gives_the_releases_answers(recorded, assert_same):
             if values.dtype.kind == "U":
                 np.testing.assert_array_equal(found[name], values)
             else:
-                assert_same(found[name], values, ITERATED if name.startswith(("project", "unc")) else EXACT)
+                assert_same(found[name], values, tolerance_of(name))
 
 
 @pytest.mark.parametrize("path", sorted(RELEASES.glob("*/objects.pickle")), ids=by_release)
