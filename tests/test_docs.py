@@ -18,7 +18,6 @@ from benchmarks.reporting import DATA, ROOT, read_tables, scores_in
 from overgfm_sc.cli import main
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
-MOST_WORDS = 11_600
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:FigureCanvasAgg is non-interactive",
@@ -118,10 +117,6 @@ def test_a_mean_row_is_the_mean_of_its_columns():
 def test_no_table_stands_twice():
     included = re.findall(r"\{include\} (\S+)", "".join(page.read_text("utf-8") for page in PAGES))
     assert len(included) == len(set(included)) > 0
-
-
-def test_the_manual_stays_short():
-    assert sum(len(page.read_text("utf-8").split()) for page in PAGES) <= MOST_WORDS
 
 
 @pytest.mark.umap

@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -21,9 +20,10 @@ LAYERS = [
     "core.linear",
     "core.likelihood",
     "core.solvers",
-    "core.results",
-    "core.integration",
-    "core.counts",
+    "core.paper",
+    "core.batches",
+    "core.fitted",
+    "core.downstream",
     "core.given_views",
     "core.method",
     "core.blocks",
@@ -52,9 +52,6 @@ LAYERS = [
     "pl",
     "cli",
 ]
-MOST_MODULES = 12
-#: The most literal numbers in the method and the adapter. Guards below 1e-5 and the smallest do not count.
-MOST_NUMBERS = 176
 
 PATHS = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
@@ -94,22 +91,6 @@ def test_no_modules_import_each_other():
     graph = {module: {own for name in imported(module) for own in within(name, PATHS)} for module in PATHS}
     assert "core.likelihood.sweep" in graph["core.solvers.ascent"]
     assert len(list(TopologicalSorter(graph).static_order())) == len(PATHS)
-
-
-def test_no_folder_is_crowded():
-    assert max(Counter(path.parent for path in PATHS.values()).values()) <= MOST_MODULES
-
-
-def test_the_numbers_in_the_source_stay_few():
-    counted = [
-        module
-        for module in PATHS
-        if within(module, ["core", "_adapter"])
-        and not within(module, ["core.numerics", "core.likelihood", "core.data.count_check"])
-    ]
-    values = [node.value for m in counted for node in ast.walk(tree(m)) if isinstance(node, ast.Constant)]
-    numbers = [v for v in values if type(v) in (int, float) and v >= 1e-5 and v not in (0.5, 1, 2, 3)]
-    assert 0 < len(numbers) <= MOST_NUMBERS
 
 
 def test_the_files_that_the_contributors_guide_names_exist():

@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 import overgfm_sc as og
-from overgfm_sc.core.results.composition import Composition
+from overgfm_sc.core.downstream.composition import Composition
 
 from .. import real
 from ..ablation import changed

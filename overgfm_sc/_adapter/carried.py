@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from ..core.integration.transfer import Neighbours
+from ..core.downstream.transfer import Neighbours
 from .inputs.covariates import column_names
 from .modalities import Data, cell_column, listing
 from .options import ColumnNames

@@ -23,7 +23,7 @@ from .linear.axes import with_full_rank
 from .method.count_matrix import CountMatrix
 from .method.embed import embed
 from .model import Model
-from .results.rank import NComps, require_n_comps
+from .solvers.rank import NComps, require_n_comps
 from .solvers.settings import Method, Settings
 
 #: exp() of more overflows float32.

@@ -13,9 +13,9 @@ from .linear.axes import Metric, with_full_rank
 from .linear.baseline import Baseline, fit_baselines
 from .linear.noise import noise_edge
 from .linear.pca import principal_components
-from .results.rank import NComps, count_above_noise, n_comps_to_try, rank_by_ratios, singular_value_ratios
-from .solvers.algorithm1 import fit_paper, require_feasible
+from .paper.algorithm1 import fit_paper, require_feasible
 from .solvers.placement import PLACEMENT_TOL, Placer, place_cells
+from .solvers.rank import NComps, count_above_noise, n_comps_to_try, rank_by_ratios, singular_value_ratios
 from .solvers.settings import Settings
 from .solvers.solution import Solution
 from .solvers.start import start

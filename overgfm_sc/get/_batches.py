@@ -8,9 +8,9 @@ from .._adapter.inputs.own_data import own_design
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
+from ..core.batches.alignment import batch_levels
+from ..core.batches.states import some_cells
 from ..core.execution.sample import FEWEST_IN_GROUP
-from ..core.integration.alignment import batch_levels
-from ..core.integration.states import some_cells
 
 #: As many as `sc.pp.neighbors` takes.
 N_NEIGHBOURS = 15

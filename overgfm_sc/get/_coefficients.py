@@ -10,7 +10,7 @@ from .._adapter.modalities import Data
 from .._adapter.stored.effects import contrasts_of, terms_of, whole_effects
 from .._adapter.stored.slots import StoredFit, StoredView
 from .._errors import InputError
-from ..core.counts.effects import centred_variances, log_fold_changes, without_terms
+from ..core.fitted.effects import centred_variances, log_fold_changes, without_terms
 from ..core.numerics import shrinkage
 
 #: Where the cap of "norm" leaves less of a feature's counts, it also hides part of an effect.

@@ -21,9 +21,9 @@ from .._adapter.selection import feature_rows, select
 from .._adapter.stored.effects import whole_effects
 from .._adapter.stored.slots import MOST_COUNTS_SUFFIX, StoredFit, StoredView
 from .._errors import InputError
-from ..core.counts.expected import expected_counts, own_factor
 from ..core.execution.passes import over_cells
 from ..core.execution.threads import thread_pool
+from ..core.fitted.expected import expected_counts, own_factor
 
 
 def _predictor(fit: StoredFit, view: StoredView, cells: Restored) -> np.ndarray:

@@ -11,7 +11,7 @@ from .._adapter.inputs.query import QueryOptions, joined, prepare_query
 from .._adapter.modalities import Data, MaybeData
 from .._adapter.stored.slots import StoredFit
 from ..core.execution.threads import thread_pool
-from ..core.integration.uncertainty import standard_errors
+from ..core.fitted.uncertainty import standard_errors
 
 
 @takes_accessors

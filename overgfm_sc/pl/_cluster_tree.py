@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, column
 from .._adapter.stored.tree import Tree
-from ..core.results.splits import cut
+from ..core.downstream.splits import cut
 from ._shared.canvas import BLUE, GREY, PLAIN, count_along_x, finish, panel, shorten
 
 

@@ -21,11 +21,11 @@ from .._adapter.stored.record import Recipe
 from .._adapter.stored.slots import CORRECTED_SUFFIX, StoredFit
 from .._adapter.stored.write import all_or_nothing, require_writable
 from .._errors import InputError
-from ..core.counts.correction import Populations, corrected_counts, state_shares
 from ..core.data.arguments import draw_seed
 from ..core.data.depth import depth_weights
 from ..core.data.named_views import needs_counts
 from ..core.data.views import View
+from ..core.downstream.correction import Populations, corrected_counts, state_shares
 from ..core.execution.threads import Pool, thread_pool
 from ..core.numerics.spans import spans_of
 

@@ -15,8 +15,8 @@ from .._adapter.stored.slots import require_storable
 from .._adapter.stored.tree import FINE_SUFFIX, Tree
 from .._adapter.stored.write import all_or_nothing, require_writable
 from .._errors import InputError
+from ..core.downstream.splits import tree_of_splits
 from ..core.execution.threads import thread_pool
-from ..core.results.splits import tree_of_splits
 
 #: What an earlier clustering, which may be replaced, leaves in uns.
 _CLUSTERING_KEYS = {"params", "modularity", "tree"}

@@ -21,9 +21,9 @@ from .._adapter.stored.slots import StoredFit, checked_key, obsm_key
 from .._adapter.stored.write import require_writable, write_fit
 from ..core.data.arguments import draw_seed
 from ..core.execution.threads import Pool, thread_pool
-from ..core.integration import projection
+from ..core.fitted import placing
 from ..core.method.embed import embed
-from ..core.results.rank import require_n_comps
+from ..core.solvers.rank import require_n_comps
 from ..core.solvers.settings import Settings
 
 
@@ -35,7 +35,7 @@ def _place_empty(
         return
     fit, options = StoredFit(data, key), QueryOptions(size_factors=size_factors, check_values=False)
     ((cells, problem, reference),) = prepare_query(data, fit, options, pool, only=prepared.empty)
-    placed = projection.project(problem, replace(reference, logs=None), pool).factors  # without novelty
+    placed = placing.project(problem, replace(reference, logs=None), pool).factors  # without novelty
     data.obsm[obsm_key(key)][cells] = fit.record.basis.factors(placed, np.float32)
 
 

@@ -13,8 +13,8 @@ from .._adapter.stored.programs import SUFFIX, NamedPrograms, require_own_factor
 from .._adapter.stored.slots import StoredFit, StoredView, holds_fit
 from .._adapter.stored.write import require_writable, write_programs
 from .._errors import InputError, warn
+from ..core.downstream.programs import Features, Programs, find_programs
 from ..core.execution.threads import one_blas_thread
-from ..core.results.programs import Features, Programs, find_programs
 
 #: A name lists up to so many features, each with at least this share of the first one's loading.
 NAME_LENGTH, NAMED_SHARE = 3, 0.3

@@ -24,7 +24,7 @@ from .._adapter.stored.slots import NOVELTY, StoredFit, checked_key, holds_fit, 
 from .._adapter.stored.write import require_writable, write_projection
 from .._errors import InputError, warn
 from ..core.execution.threads import thread_pool
-from ..core.integration import projection
+from ..core.fitted import placing
 
 
 @takes_accessors
@@ -150,7 +150,7 @@ def project(
                 f"obsm[{obsm_key(target)!r}] will no longer match the query's own fit under {target!r}. "
                 "Pass `key_added` to keep both."
             )
-        placed = [projection.project(own.problem, own.reference, pool) for own in placings]
+        placed = [placing.project(own.problem, own.reference, pool) for own in placings]
     factors, novelty = (joined(placings, values) for values in zip(*placed, strict=True))
     factors = fit.record.basis.factors(factors, np.float32)
     carried = carry(fit, columns, factors, joined(placings, [own.is_blank for own in placings]))

@@ -11,7 +11,7 @@ from sklearn.neighbors import kneighbors_graph
 import overgfm_sc as og
 from benchmarks import real
 from benchmarks.quality import clusters as protocol
-from overgfm_sc.core.results import splits
+from overgfm_sc.core.downstream import splits
 from tests.promises.snapshots import DATA, read_fit
 
 

@@ -84,7 +84,7 @@ def test_they_add_up_to_the_factors_signal_and_change_nothing_else(fit, found, f
 
 
 def test_a_sample_of_the_rows_gives_the_same(fit, found, monkeypatch):
-    monkeypatch.setattr("overgfm_sc.core.results.programs.PROGRAM_ROWS", 300)
+    monkeypatch.setattr("overgfm_sc.core.downstream.programs.PROGRAM_ROWS", 300)
     og.tl.programs(fit)
     assert_recovered(fit)
     assert not np.array_equal(fit.obsm[SLOT], found.obsm[SLOT])

@@ -11,8 +11,8 @@ from benchmarks.quality import trajectory
 from benchmarks.quality.designs import with_days, with_samples
 from benchmarks.quality.methods import overgfm
 from overgfm_sc.cli import main
-from overgfm_sc.core.integration import integrate, shifts, states
-from overgfm_sc.core.integration.groupings import groupings
+from overgfm_sc.core.batches import integrate, shifts, states
+from overgfm_sc.core.batches.groupings import groupings
 from tests import alignment_twin
 from tests.tl.test_batches import mixed, study
 

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from ..._errors import InputError
 from ...core.data.containers import as_matrix, read_rows
+from ...core.downstream.composition import Composition
 from ...core.execution.threads import Pool
-from ...core.results.composition import Composition
 from ..modalities import Data
 from ..stored.slots import SHARE_SUFFIX, StoredFit
 from .layers import ROUNDING, Search

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._errors import InputError
+from ...core.batches.alignment import batch_levels
 from ...core.data.design import Design
 from ...core.execution.threads import Pool
-from ...core.integration.alignment import batch_levels
 from ..modalities import listing
 from ..options import SizeFactors
 from ..stored.record import Recipe

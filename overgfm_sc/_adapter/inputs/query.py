@@ -10,6 +10,8 @@ import numpy as np
 from scipy.special import expit
 
 from ..._errors import InputError, warn
+from ...core.batches.alignment import Alignment
+from ...core.batches.states import states_of
 from ...core.data.depth import depth_weights
 from ...core.data.depth import size_factors as relative_sizes
 from ...core.data.design import Design
@@ -19,9 +21,7 @@ from ...core.data.scan import Scan
 from ...core.data.sources import Source
 from ...core.data.views import View
 from ...core.execution.threads import Pool
-from ...core.integration.alignment import Alignment
-from ...core.integration.projection import Reference
-from ...core.integration.states import states_of
+from ...core.fitted.placing import Reference
 from ...core.likelihood.parameters import Parameters
 from ...core.linear.absence import Absence, depth_features, fitted_pieces
 from ...core.linear.axes import Metric

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...core.downstream import programs
 from ...core.linear import axes
-from ...core.results import programs
 from .slots import StoredFit, StoredView
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ...core.counts.effects import Contrast, share_out
-from ...core.integration.alignment import groups
+from ...core.batches.alignment import groups
+from ...core.fitted.effects import Contrast, share_out
 from .record import Record
 from .slots import StoredView
 

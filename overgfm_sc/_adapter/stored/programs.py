@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._errors import InputError
 from ...core.data.count_check import PROBE_ROWS
-from ...core.results.programs import Programs
+from ...core.downstream.programs import Programs
 from ..modalities import Data, modalities_of
 from .slots import NOVELTY, StoredFit, holds_fit, obsm_key
 

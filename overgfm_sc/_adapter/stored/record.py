@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...core.integration.alignment import Alignment
+from ...core.batches.alignment import Alignment
 from ...core.linear.axes import Basis
 
 FORMAT_VERSION = 2

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ...core.results.splits import Split, cut
+from ...core.downstream.splits import Split, cut
 from ..modalities import Data, column
 
 #: Of the obs column of the fine clusters that a tree starts from. No other tool writes to it.

@@ -18,6 +18,7 @@ from .chunks import Chunk, Plan, plan_chunks
 from .threads import Pool
 
 P = ParamSpec("P")
+R = TypeVar("R")
 #: What a chunk holds between two tasks: mostly its cells' factors.
 State = TypeVar("State")
 #: Statistics that `add` can sum.
@@ -79,6 +80,25 @@ class Cells:
     def sum(self, task: Callable[Concatenate[Chunk, P], Sums], /, *args: P.args, **options: P.kwargs) -> Sums:
         """The same for a task that needs no state."""
         return self.run(lambda chunk, state: (state, task(chunk, *args, **options)))
+
+    def map(self, task: Callable[Concatenate[Chunk, P], R], /, *args: P.args, **options: P.kwargs) -> list[R]:
+        """Return task(chunk, *args) for each chunk, in their order."""
+        return list(self.pool.in_order(partial(task, chunk, *args, **options) for chunk in self._chunks))
+
+    def sum_over(
+        self,
+        items: Sequence[R],
+        task: Callable[Concatenate[R, P], Sums],
+        /,
+        *args: P.args,
+        **options: P.kwargs,
+    ) -> Sums:
+        """Sum task(item, *args) over the items that `map` has made, one for each chunk."""
+        total = None
+        for statistics in self.pool.in_order(partial(task, item, *args, **options) for item in items):
+            total = add(total, statistics)
+        self.pool.progress.tick()
+        return cast("Sums", total)
 
     def set_factors(self, factors: np.ndarray) -> None:
         self._states = [factors[chunk.index] for chunk in self._chunks]

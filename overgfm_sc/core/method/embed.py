@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..batches.integrate import integrate
 from ..data.design import Design
 from ..data.named_views import build_view
 from ..data.problem import Problem
 from ..execution.sample import Sample, learning_sample
 from ..execution.threads import Pool
 from ..given_views import fit_given_views, model_metric
-from ..integration.integrate import integrate
-from ..results.rank import NComps, n_comps_to_try, rank_by_ratios, singular_value_ratios
+from ..solvers.rank import NComps, n_comps_to_try, rank_by_ratios, singular_value_ratios
 from ..solvers.settings import Settings
 from .batch_screen import screen_batches
 from .count_matrix import CountMatrix

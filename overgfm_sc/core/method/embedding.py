@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..integration.alignment import Alignment
+from ..batches.alignment import Alignment
 from ..linear.axes import Basis, Metric, embedding_axes, explained_shares, principal_axes
 from ..solvers.solution import Solution
 from .loadings import ModalityLoadings

@@ -12,7 +12,7 @@ from ..execution.sample import Sample
 from ..linear.baseline import fit_baselines
 from ..linear.regression import Regression, regress
 from ..numerics.sparse_products import column_sums
-from ..results.completion import Columns, count_columns, gaussian_columns, log_rates
+from .completion import Columns, count_columns, gaussian_columns, log_rates
 from .count_matrix import CountMatrix
 from .features import Weighted
 from .variational_em import Fit

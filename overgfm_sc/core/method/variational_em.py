@@ -17,13 +17,13 @@ from ..linear.absence import fitted_pieces
 from ..linear.axes import with_full_rank
 from ..linear.baseline import Baseline, fit_baselines
 from ..linear.regression import regress
-from ..results.completion import excess_variance
 from ..solvers.placement import PLACEMENT_TOL, Placer, place_cells
 from ..solvers.reparametrise import centre_batches
 from ..solvers.settings import Settings
 from ..solvers.solution import Solution
 from ..solvers.start import Start, start
 from ..solvers.variational import LONG_WARM_UP, fit_variational
+from .completion import excess_variance
 from .features import Weighted
 
 #: The least weight of a view that repeats the evidence of the logs. With less, its prior would prevail,

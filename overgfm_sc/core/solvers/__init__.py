@@ -1,1 +1,1 @@
-"""From a problem to a solution: the default method, and the paper's Algorithm 1."""
+"""From a problem to a solution, by variational EM."""

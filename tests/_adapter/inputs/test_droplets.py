@@ -7,7 +7,7 @@ from anndata import AnnData
 from scipy import sparse
 
 import overgfm_sc as og
-from overgfm_sc.core.integration import projection
+from overgfm_sc.core.fitted import placing
 
 SAID = "1,000 of the 1,150 barcodes are near-empty"
 
@@ -67,7 +67,7 @@ def test_a_failure_while_placing_them_leaves_the_object_as_it_was(cells, monkeyp
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(projection, "project", interrupt)
+    monkeypatch.setattr(placing, "project", interrupt)
     before = fingerprint(raw := unfiltered(cells))
     with pytest.raises(KeyboardInterrupt):
         og.tl.overgfm(raw, 3)

@@ -132,6 +132,6 @@ def test_no_stored_key_is_invalid_on_windows(adata, tmp_path):
 
 
 def test_too_many_factors_are_refused_at_once(adata, monkeypatch):
-    monkeypatch.setattr("overgfm_sc.core.results.rank.available_bytes", lambda: 10**6)
+    monkeypatch.setattr("overgfm_sc.core.solvers.rank.available_bytes", lambda: 10**6)
     with pytest.raises(og.InputError, match=r"50 factors need about .* Lower `n_comps`"):
         og.tl.overgfm(adata, 50)

@@ -10,8 +10,8 @@ from ..data.memory_limit import available_bytes, in_gigabytes
 from ..data.problem import Problem
 from ..linear.axes import principal_axes
 from ..linear.noise import noise_edge
-from ..solvers.settings import DEFAULT_COMPS, Settings
-from ..solvers.solution import Solution
+from .settings import DEFAULT_COMPS, Settings
+from .solution import Solution
 
 NComps = int | Literal["svr", "auto"] | None
 #: The size of the trial fit behind each rule. The first is the paper's.

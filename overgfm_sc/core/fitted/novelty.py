@@ -18,7 +18,7 @@ from ..execution.threads import Pool
 from ..likelihood.parameters import Parameters
 from ..linear.baseline import LOG_NOISE_FLOOR, Baseline, fit_baselines, on_known
 from ..linear.pca import principal_components
-from ..results.rank import EDGE_MARGIN
+from ..solvers.rank import EDGE_MARGIN
 from ..solvers.settings import DEFAULT_COMPS
 
 #: The most cells whose residuals give the axes.

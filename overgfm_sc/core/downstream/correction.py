@@ -15,13 +15,13 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 from scipy import sparse
 
+from ..batches.states import states_of
 from ..data.design import Design
 from ..data.sources import Source
 from ..data.views import View
 from ..execution.chunks import Chunk
 from ..execution.passes import over_cells
 from ..execution.threads import Pool
-from ..integration.states import states_of
 from ..linear.axes import AXES_ROWS, Metric
 from ..linear.baseline import BLOCK_FEATURES
 from ..numerics.jit import kernel

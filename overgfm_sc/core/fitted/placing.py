@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..batches.alignment import Alignment, absorbed_by, batch_levels
+from ..batches.shifts import learn_query_shifts
 from ..data.problem import Problem
 from ..execution.cells import Cells
 from ..execution.sample import learning_sample
@@ -13,9 +15,7 @@ from ..likelihood.parameters import Parameters
 from ..solvers.ascent import MAX_ITER, TOL, maximise
 from ..solvers.placement import PLACEMENT_TOL, PROJECTION_TOL, Placer, place_cells
 from ..solvers.priors import prior_of
-from .alignment import Alignment, absorbed_by, batch_levels
 from .novelty import novelty
-from .shifts import learn_query_shifts
 
 
 @dataclass(frozen=True, eq=False)

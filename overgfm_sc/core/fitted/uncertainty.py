@@ -12,7 +12,7 @@ from ..execution.passes import over_cells
 from ..execution.threads import Pool
 from ..likelihood.sweep import Sweep
 from ..solvers.placement import PROJECTION_TOL, Placer
-from .projection import Reference, query_parameters
+from .placing import Reference, query_parameters
 
 #: Cells are taken in groups whose curvatures have this many entries.
 CURVATURE_ENTRIES = 2**21

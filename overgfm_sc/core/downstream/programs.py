@@ -22,7 +22,7 @@ from ..likelihood.parameters import MIN_DISPERSION
 from ..likelihood.poisson import MAX_LOG_RATE
 from ..linear.axes import LEAST_SCALE, Basis, covariance_of
 from ..linear.noise import noise_edge
-from .rank import EDGE_MARGIN
+from ..solvers.rank import EDGE_MARGIN
 
 #: The rotation is learnt from about this many cells, and as many features.
 PROGRAM_ROWS = 20_000

@@ -20,10 +20,10 @@ from ..likelihood.parameters import MIN_DISPERSION, Parameters
 from ..likelihood.tile_estep import MAX_COUNT
 from ..linear.axes import with_full_rank
 from ..numerics.sparse_rows import Rows, with_values
+from ..solvers.ascent import require_finite
+from ..solvers.settings import Settings
+from ..solvers.solution import Solution
 from .algorithm1_kernels import expect, residual_moments
-from .ascent import require_finite
-from .settings import Settings
-from .solution import Solution
 
 #: The R package's defaults.
 PAPER_MAX_ITER, PAPER_TOL = 29, 1e-5

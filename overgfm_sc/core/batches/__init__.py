@@ -1,0 +1,1 @@
+"""Cells that differ in how they were measured: batches, and absent modalities."""

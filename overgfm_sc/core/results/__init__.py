@@ -1,1 +1,0 @@
-"""What is made of a solution: axes, the number of factors, aligned batches, projection."""
