@@ -1,4 +1,4 @@
-"""`pl.convergence`."""
+"""The plot of the objective over a fit's iterations."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,7 +6,10 @@ from matplotlib.axes import Axes
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
-from ._shared.canvas import BLUE, count_along_x, finish, panel
+from ._shared.canvas import BLUE, finish, integer_x_axis, panel
+
+#: The curve looks flat if its last step is at most this share of all its steps. It affects only the title.
+_FLAT_SHARE = 0.01
 
 
 @takes_accessors
@@ -38,13 +41,18 @@ def convergence(
     ax = panel(ax)
     # The objective is known only up to a constant, so its level says nothing.
     ax.plot(np.arange(len(elbo)), elbo - elbo[0], ".-", color=BLUE)
-    count_along_x(ax, "Iteration")
+    integer_x_axis(ax, "Iteration")
     ax.set_ylabel("ELBO gained")
     ax.ticklabel_format(axis="y", scilimits=(-3, 7))
-    gains = np.diff(elbo)
-    if not uns["converged"]:
-        ax.set_title("Stopped at max_iter")
-    else:
-        is_flat = not len(gains) or abs(gains[-1]) <= 0.01 * np.abs(gains).sum()
-        ax.set_title("Converged" if is_flat else "Still rising, but by less than tol")
+    ax.set_title(_reason_for_stopping(elbo, uns["converged"]))
     return finish(ax, show)
+
+
+def _reason_for_stopping(elbo: np.ndarray, converged: bool) -> str:
+    """Return the plot's title. A fit that met `tol` is called converged only if its curve looks flat too."""
+    if not converged:
+        return "Stopped at max_iter"
+    steps = np.abs(np.diff(elbo))
+    if len(steps) == 0 or steps[-1] <= _FLAT_SHARE * steps.sum():
+        return "Converged"
+    return "Still rising, but by less than tol"

@@ -1,4 +1,4 @@
-"""`pl.dispersion`."""
+"""The plot of each feature's overdispersion against its mean."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +11,13 @@ from .._errors import InputError
 from ._shared.canvas import BLUE, finish, panel
 from ._shared.choose import require_features
 
-_MOST_CELLS, _CELLS_AT_ONCE = 4096, 256
+#: The means are taken over a sample of at most so many cells, which bounds the time on large data.
+_MAX_CELLS = 4096
+#: Expected values are dense, so they are computed for so many cells at a time.
+_CELLS_AT_ONCE = 256
+#: An axis is logarithmic if its largest value is more than so many times its smallest.
+_LOG_SCALE_RATIO = 10
+#: The x axis's label, for the views whose mean has a more exact name than "Fitted mean".
 _MEAN_LABELS = {"counts": "Fitted mean count", "binary": "Fitted share of cells with a count"}
 
 
@@ -51,34 +57,46 @@ def dispersion(
     The axes, or None if the figure is shown.
     """
     fit = StoredFit(data, key)
-    stored = fit.expression_view(modality, view)
-    require_features(stored)
-    shown = stored.loadings.any(axis=1) & ((stored.weights > 0) | ~stored.weights.any())
-    means = _fitted_means(fit, stored.columns[shown], stored.name, modality)
-    dispersions = stored.dispersions[shown]
+    stored_view = fit.expression_view(modality, view)
+    require_features(stored_view)
+    # A constant feature has no loadings.
+    is_shown = stored_view.loadings.any(axis=1)
+    # A feature of weight zero was only regressed on the factors. If they all were, they are all shown.
+    if stored_view.weights.any():
+        is_shown &= stored_view.weights > 0
+    means = _fitted_means(fit, stored_view.columns[is_shown], stored_view.name, modality)
+    dispersions = stored_view.dispersions[is_shown]
 
     ax = panel(ax)
     ax.scatter(means, dispersions, s=8, color=BLUE, alpha=0.5, linewidths=0, rasterized=True)
-    ax.set_xscale(_scale(means))
-    ax.set_yscale(_scale(dispersions))
-    ax.set_xlabel(_MEAN_LABELS.get(stored.name, "Fitted mean"))
-    ax.set_ylabel(f"Overdispersion λ ({stored.name})")
+    ax.set_xscale(_axis_scale(means))
+    ax.set_yscale(_axis_scale(dispersions))
+    ax.set_xlabel(_MEAN_LABELS.get(stored_view.name, "Fitted mean"))
+    ax.set_ylabel(f"Overdispersion λ ({stored_view.name})")
     return finish(ax, show)
 
 
-def _scale(values: np.ndarray) -> str:
-    return "log" if len(values) and 0 < 10 * values.min() < values.max() else "linear"
+def _axis_scale(values: np.ndarray) -> str:
+    """Return "log" for values that are all positive and span a wide range, and otherwise "linear"."""
+    if len(values) == 0:
+        return "linear"
+    smallest = values.min()
+    if smallest > 0 and values.max() > _LOG_SCALE_RATIO * smallest:
+        return "log"
+    return "linear"
 
 
 def _fitted_means(fit: StoredFit, features: np.ndarray, view: str, modality: str | None) -> np.ndarray:
-    if (n_cells := fit.data.n_obs) == 0:
+    """Return each feature's expected value, averaged over a fixed random sample of the cells."""
+    n_cells = fit.data.n_obs
+    if n_cells == 0:
         raise InputError("This object has no cells to take means over. Plot it before subsetting.")
-    cells = np.random.default_rng(0).choice(n_cells, min(n_cells, _MOST_CELLS), replace=False)
-    total = np.zeros(len(features))
+    cells = np.random.default_rng(0).choice(n_cells, min(n_cells, _MAX_CELLS), replace=False)
+    sums = np.zeros(len(features))
     for start in range(0, len(cells), _CELLS_AT_ONCE):
-        part = cells[start : start + _CELLS_AT_ONCE]
-        values = get.denoised(
-            fit.data, features, part, view=view, keep_effects=False, modality=modality, key=fit.key
+        chunk = cells[start : start + _CELLS_AT_ONCE]
+        expected = get.denoised(
+            fit.data, features, chunk, view=view, keep_effects=False, modality=modality, key=fit.key
         )
-        total += values.to_numpy().sum(axis=0)
-    return total / len(cells)
+        sums += expected.to_numpy().sum(axis=0)
+    return sums / len(cells)

@@ -1,4 +1,4 @@
-"""`pl.enrichment`."""
+"""The bar chart of each group's most enriched terms."""
 
 from collections.abc import Hashable, Sequence
 
@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from .._adapter.modalities import listing
 from .._errors import InputError
 from ..core.data.arguments import is_count
-from ._shared.canvas import BLUE, GREY, PLAIN, finish, panel, shorten
+from ..core.numerics.guards import TINY_DOUBLE
+from ._shared.canvas import BLUE, GREY, PLAIN_TEXT, finish, longest, panel, shorten
 
-_LEVEL = 0.05
-#: Between groups, in bars.
-_GAP = 0.6
+#: The customary level. Terms whose adjusted p-value is above it are grey.
+_SIGNIFICANCE_LEVEL = 0.05
+#: The extra space that sets two groups apart, where neighbouring bars are 1 apart.
+_GROUP_GAP = 0.6
 
 
 def enrichment(
@@ -43,37 +45,51 @@ def enrichment(
     -------
     The axes, or None if the figure is shown.
     """
-    tops = _top_terms(table, groups, n_terms)
-    rows = pd.concat(tops.values())
-    sizes = np.array([len(top) for top in tops.values()])
-    places = np.arange(len(rows)) + _GAP * np.repeat(np.arange(len(tops)), sizes)
-    padj, terms = rows["padj"].to_numpy(float), [shorten(term) for term in rows["term"]]
-    names = [shorten(group) for group in tops]
+    top_terms = _top_terms(table, groups, n_terms)
+    bars = pd.concat(top_terms.values())
+    group_sizes = [len(group_terms) for group_terms in top_terms.values()]
+    group_of_bars = np.repeat(np.arange(len(top_terms)), group_sizes)
+    positions = np.arange(len(bars)) + _GROUP_GAP * group_of_bars
+    padj = bars["padj"].to_numpy(float)
+    # A p-value can underflow to zero.
+    lengths = -np.log10(np.maximum(padj, TINY_DOUBLE))
+    term_labels = [shorten(term) for term in bars["term"]]
+    group_labels = [shorten(group) for group in top_terms]
 
-    ax = panel(ax, (26 + 0.6 * (max(map(len, terms)) + max(map(len, names))), 7 + 1.4 * places[-1]))
-    ax.barh(places, -np.log10(np.maximum(padj, 1e-300)), color=np.where(padj <= _LEVEL, BLUE, GREY))
-    ax.axvline(-np.log10(_LEVEL), color="black", linestyle="--", linewidth=0.8)
-    ax.set_yticks(places, terms, **PLAIN)
-    ax.set_ylim(places[-1] + 0.7, -0.7)
+    width = 26 + 0.6 * (longest(term_labels) + longest(group_labels))
+    height = 7 + 1.4 * positions[-1]
+    ax = panel(ax, (width, height))
+    ax.barh(positions, lengths, color=np.where(padj <= _SIGNIFICANCE_LEVEL, BLUE, GREY))
+    ax.axvline(-np.log10(_SIGNIFICANCE_LEVEL), color="black", linestyle="--", linewidth=0.8)
+    ax.set_yticks(positions, term_labels, **PLAIN_TEXT)
+    ax.set_ylim(positions[-1] + 0.7, -0.7)
     ax.set_xlim(left=0)
     ax.set_xlabel(r"$-\log_{10}$ adjusted p-value")
-    beside = ax.get_yaxis_transform()
-    for name, own in zip(names, np.split(places, np.cumsum(sizes)[:-1]), strict=True):
-        ax.plot([1.02] * 2, [own[0] - 0.4, own[-1] + 0.4], "k", linewidth=1, transform=beside, clip_on=False)
-        ax.text(1.04, own.mean(), name, transform=beside, va="center", **PLAIN)
+    for k, label in enumerate(group_labels):
+        _label_group(ax, label, positions[group_of_bars == k])
     return finish(ax, show)
 
 
+def _label_group(ax: Axes, label: str, positions: np.ndarray) -> None:
+    """Draw a line that spans a group's bars just right of the axes, and write its label beside that."""
+    # In this transform x is a share of the axes' width, and y is in the units of the data.
+    transform = ax.get_yaxis_transform()
+    ends = [positions[0] - 0.4, positions[-1] + 0.4]
+    ax.plot([1.02, 1.02], ends, color="black", linewidth=1, transform=transform, clip_on=False)
+    ax.text(1.04, positions.mean(), label, transform=transform, va="center", **PLAIN_TEXT)
+
+
 def _top_terms(table: pd.DataFrame, groups: object, n_terms: int) -> dict[Hashable, pd.DataFrame]:
+    """Check the arguments, and return each chosen group's `n_terms` rows of lowest adjusted p-value."""
     if not isinstance(table, pd.DataFrame) or not {"group", "term", "padj"} <= set(table.columns):
         raise InputError("`table` needs the columns group, term and padj. Pass the result of og.tl.enrich.")
     if not is_count(n_terms):
         raise InputError(f"`n_terms` is {n_terms!r}. Pass a positive integer.")
     if table.empty:
         raise InputError("`table` has no rows to draw. Test longer gene lists or other gene sets.")
-    known = table["group"].drop_duplicates().tolist()
-    chosen = known if groups is None else np.atleast_1d(np.asarray(groups, dtype=object)).tolist()
-    if not chosen or any(group not in known for group in chosen):
-        raise InputError(f"`groups` is {groups!r}. Choose among those with rows: {listing(known)}.")
+    all_groups = table["group"].drop_duplicates().tolist()
+    chosen = all_groups if groups is None else np.atleast_1d(np.asarray(groups, dtype=object)).tolist()
+    if not chosen or any(group not in all_groups for group in chosen):
+        raise InputError(f"`groups` is {groups!r}. Choose among those with rows: {listing(all_groups)}.")
     ranked = table.sort_values("padj", kind="stable")
     return {group: ranked[ranked["group"] == group].head(n_terms) for group in chosen}

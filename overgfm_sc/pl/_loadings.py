@@ -1,8 +1,9 @@
-"""`pl.loadings`."""
+"""The bar charts of each factor's or program's top features."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from .. import get
@@ -10,8 +11,11 @@ from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.programs import asks_for_programs, require_programs
 from .._adapter.stored.slots import StoredFit
-from ._shared.canvas import BLUE, PLAIN, RED, finish, panels, shorten
+from ._shared.canvas import BLUE, PLAIN_TEXT, RED, finish, longest, panels, shorten
 from ._shared.choose import factor_numbers, is_single, program_numbers, require_features
+
+#: So many panels are drawn by default. They fill one row.
+_N_DEFAULT_PANELS = 4
 
 
 @takes_accessors
@@ -65,31 +69,47 @@ def loadings(
     ['Factor 1', 'Factor 2']
     """
     fit = StoredFit(data, key)
-    recipe, programs = fit.recipe(modality), asks_for_programs(programs)
-    stored = fit.lead_view(recipe) if programs and view is None else fit.view(recipe, view)
-    require_features(stored)
+    recipe = fit.recipe(modality)
+    programs = asks_for_programs(programs)
+    stored_view = fit.lead_view(recipe) if programs and view is None else fit.view(recipe, view)
+    require_features(stored_view)
     table = get.top_features(
         data, n_features, programs=programs, view=view, modality=modality, gene_symbols=gene_symbols, key=key
     )
     if programs:
-        known = require_programs(fit).names
-        titles = [known[number - 1] for number in program_numbers(factors, known, default=4)]
-        tops = [table[table["program"] == title] for title in titles]
+        program_names = require_programs(fit).names
+        numbers = program_numbers(factors, program_names, n_default=_N_DEFAULT_PANELS)
+        titles = [program_names[number - 1] for number in numbers]
+        panel_tables = [table[table["program"] == title] for title in titles]
     else:
-        numbers = factor_numbers(factors, stored.loadings.shape[1], default=4)
+        numbers = factor_numbers(factors, stored_view.loadings.shape[1], n_default=_N_DEFAULT_PANELS)
         titles = [f"Factor {number}" for number in numbers]
-        tops = [table[table["factor"] == number] for number in numbers]
-    names = [[shorten(name) for name in top["feature"]] for top in tops]
+        panel_tables = [table[table["factor"] == number] for number in numbers]
 
-    longest, n_rows = max((len(name) for own in names for name in own), default=0), max(1, *map(len, tops))
-    axes = panels(ax, len(tops), ((20 if programs else 14) + 0.6 * longest, 6 + 1.4 * n_rows))
-    for one, title, top, own in zip(axes, titles, tops, names, strict=True):
-        values, rows = top["loading"].to_numpy(), np.arange(len(top))
-        one.barh(rows, values, color=np.where(values < 0, BLUE, RED))
-        one.axvline(0, color="black", linewidth=0.8)
-        one.set_yticks(rows, own, **PLAIN)
-        one.set_ylim(n_rows - 0.4, -0.6)
-        one.locator_params(axis="x", nbins=3)
-        one.set_xlabel(f"Loading ({stored.name})")
-        one.set_title(shorten(title, 28), **PLAIN)
+    # All panels have room for the same number of bars, so that their bars are equally thick.
+    most_bars = max(len(top_features) for top_features in panel_tables)
+    n_rows = max(most_bars, 1)
+    label_length = max(longest(_feature_labels(top_features)) for top_features in panel_tables)
+    # A program's title is longer than a factor's.
+    bars_width = 20 if programs else 14
+    axes = panels(ax, len(panel_tables), (bars_width + 0.6 * label_length, 6 + 1.4 * n_rows))
+    for panel_ax, title, top_features in zip(axes, titles, panel_tables, strict=True):
+        _draw_bars(panel_ax, top_features, n_rows)
+        panel_ax.set_xlabel(f"Loading ({stored_view.name})")
+        panel_ax.set_title(shorten(title, 28), **PLAIN_TEXT)
     return finish(axes[0] if is_single(factors) else axes, show)
+
+
+def _feature_labels(top_features: pd.DataFrame) -> list[str]:
+    return [shorten(name) for name in top_features["feature"]]
+
+
+def _draw_bars(ax: Axes, top_features: pd.DataFrame, n_rows: int) -> None:
+    """Draw each feature's loading as a bar, from the top down, in axes with room for `n_rows` bars."""
+    values = top_features["loading"].to_numpy()
+    rows = np.arange(len(top_features))
+    ax.barh(rows, values, color=np.where(values < 0, BLUE, RED))
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_yticks(rows, _feature_labels(top_features), **PLAIN_TEXT)
+    ax.set_ylim(n_rows - 0.4, -0.6)
+    ax.locator_params(axis="x", nbins=3)

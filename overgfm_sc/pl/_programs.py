@@ -1,4 +1,4 @@
-"""`pl.programs`."""
+"""The plot of the programs' activities on an embedding."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,34 +12,21 @@ from .._adapter.modalities import Data, is_mudata, listing, modalities_of
 from .._adapter.stored.programs import SUFFIX, activities_of
 from .._adapter.stored.slots import fit_key
 from .._errors import InputError
-from ._shared.canvas import GREY, PLAIN, RED, finish, panels, shorten
+from ._shared.canvas import GREY, PLAIN_TEXT, RED, finish, panels, shorten
 from ._shared.choose import is_single, program_numbers
 
-#: The colours end at this quantile, so that a few far cells do not bleach the rest; but at no less than
-#: so many standard deviations, or a program that the cells lack would look active.
-_TOP_QUANTILE, _LEAST_TOP = 0.998, 2.5
-
-
-def _coordinates(data: Data, basis: str) -> np.ndarray:
-    places: dict[str, tuple[Any, np.ndarray | None]] = {
-        name: (values, None) for name, values in data.obsm.items()
-    }
-    for own in modalities_of(data) if is_mudata(data) else []:
-        places |= {f"{own.name}:{name}": (values, own.rows()) for name, values in own.adata.obsm.items()}
-    places = {
-        name.replace("X_", "", 1): own
-        for name, own in places.items()
-        if np.ndim(own[0]) == 2 and not name.endswith(SUFFIX)
-    }
-    values, rows = places.get(str(basis).replace("X_", "", 1), (np.empty((0, 0)), None))
-    if np.shape(values)[1] < 2:
-        known = (name for name, (values, _) in places.items() if np.shape(values)[1] in (2, 3))
-        raise InputError(
-            f"obsm holds no coordinates {basis!r}. Compute them, as by sc.tl.umap, or pass others as "
-            f"`basis`. This object has: {listing(known)}."
-        )
-    points = np.asarray(values, float)[:, :2]
-    return points if rows is None else np.where(rows[:, None] >= 0, points[rows], np.nan)
+#: So many panels are drawn by default. They fill two rows.
+_N_DEFAULT_PANELS = 8
+#: The colours end at this quantile of the activities, so that a few far cells do not bleach the rest.
+_VMAX_QUANTILE = 0.998
+#: They end at no less than so many standard deviations, or a program that the cells lack would look active.
+_MIN_VMAX = 2.5
+#: The area, in square points, that a panel's dots share, so that more cells get smaller dots.
+_TOTAL_DOT_AREA = 20_000
+#: A dot keeps at least this area, to stay visible among very many cells.
+_MIN_DOT_AREA = 0.5
+#: A dot gets at most this area, so that a few cells do not cover each other.
+_MAX_DOT_AREA = 30
 
 
 @takes_accessors
@@ -80,19 +67,78 @@ def programs(
     -------
     The axes, as a list unless `programs` is a single one; or None if the figure is shown.
     """
-
-    table = activities_of(data, fit_key(key))
-    numbers = program_numbers(programs, list(map(str, table.columns)), default=8, argument="programs")
+    activities = activities_of(data, fit_key(key))
+    names = [str(name) for name in activities.columns]
+    numbers = program_numbers(programs, names, n_default=_N_DEFAULT_PANELS, argument="programs")
     points = _coordinates(data, basis)
-    colours = LinearSegmentedColormap.from_list("activity", ["#e0e0e0", GREY, RED, "#4d0000"])
-    axes, size = panels(ax, len(numbers), (24, 20)), np.clip(20_000 / max(len(table), 1), 0.5, 30)
-    for one, number in zip(axes, numbers, strict=True):
-        values = table.iloc[:, number - 1].to_numpy(float)
-        order = np.argsort(values)
-        high = max(_LEAST_TOP, np.nanquantile(values, _TOP_QUANTILE)) if vmax is None else vmax
-        x, y = points[order].T
-        dots = one.scatter(x, y, size, values[order], cmap=colours, vmin=0, vmax=high, lw=0, rasterized=True)
-        one.figure.colorbar(dots, ax=one, shrink=0.6, pad=0.01, label="Activity (s.d.)")
-        one.set_title(shorten(table.columns[number - 1], 32), **PLAIN)
-        one.set_axis_off()
+
+    axes = panels(ax, len(numbers), (24, 20))
+    for panel_ax, number in zip(axes, numbers, strict=True):
+        activity = activities.iloc[:, number - 1].to_numpy(float)
+        _draw_activity(panel_ax, points, activity, vmax)
+        panel_ax.set_title(shorten(names[number - 1], 32), **PLAIN_TEXT)
+        panel_ax.set_axis_off()
     return finish(axes[0] if is_single(programs) else axes, show)
+
+
+def _draw_activity(ax: Axes, points: np.ndarray, activity: np.ndarray, vmax: float | None) -> None:
+    """Draw the cells coloured by one program's activity, with a colour bar."""
+    if vmax is None:
+        vmax = max(_MIN_VMAX, np.nanquantile(activity, _VMAX_QUANTILE))
+    colours = LinearSegmentedColormap.from_list("activity", ["#e0e0e0", GREY, RED, "#4d0000"])
+    dot_area = np.clip(_TOTAL_DOT_AREA / max(len(activity), 1), _MIN_DOT_AREA, _MAX_DOT_AREA)
+    # The most active cells are drawn last, so that the others do not hide them.
+    order = np.argsort(activity)
+    x, y = points[order].T
+    dots = ax.scatter(
+        x, y, s=dot_area, c=activity[order], cmap=colours, vmin=0, vmax=vmax, lw=0, rasterized=True
+    )
+    ax.figure.colorbar(dots, ax=ax, shrink=0.6, pad=0.01, label="Activity (s.d.)")
+
+
+def _coordinates(data: Data, basis: str) -> np.ndarray:
+    """Return the first two coordinates of each cell in `basis`. Cells that its modality lacks get NaN."""
+    embeddings = _embeddings(data)
+    name = _without_prefix(str(basis))
+    if name in embeddings:
+        values, rows = embeddings[name]
+        if np.shape(values)[1] >= 2:
+            points = np.asarray(values, float)[:, :2]
+            if rows is None:
+                return points
+            return np.where(rows[:, None] >= 0, points[rows], np.nan)
+
+    suggestions = []
+    for other_name, (values, _) in embeddings.items():
+        if np.shape(values)[1] in (2, 3):
+            suggestions.append(other_name)
+    raise InputError(
+        f"obsm holds no coordinates {basis!r}. Compute them, as by sc.tl.umap, or pass others as "
+        f"`basis`. This object has: {listing(suggestions)}."
+    )
+
+
+def _embeddings(data: Data) -> dict[str, tuple[Any, np.ndarray | None]]:
+    """Return the matrices in obsm, and in each modality's obsm, by names such as "umap" and "rna:umap".
+
+    With each matrix comes each cell's row in it, as `Modality.rows` gives them. Tables of programs are left
+    out.
+    """
+    entries: dict[str, tuple[Any, np.ndarray | None]] = {}
+    for name, values in data.obsm.items():
+        entries[name] = (values, None)
+    if is_mudata(data):
+        for modality in modalities_of(data):
+            for name, values in modality.adata.obsm.items():
+                entries[f"{modality.name}:{name}"] = (values, modality.rows())
+
+    embeddings = {}
+    for name, (values, rows) in entries.items():
+        if np.ndim(values) == 2 and not name.endswith(SUFFIX):
+            embeddings[_without_prefix(name)] = (values, rows)
+    return embeddings
+
+
+def _without_prefix(name: str) -> str:
+    """Return a name without scanpy's "X_", which may follow a modality's name, as in "rna:X_umap"."""
+    return name.replace("X_", "", 1)

@@ -1,4 +1,4 @@
-"""`pl.spectrum`."""
+"""The plots that help to choose the number of factors."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -7,8 +7,13 @@ from .. import get
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.slots import StoredFit
-from ._shared.canvas import GREY, RED, count_along_x, finish, panel
+from ._shared.canvas import GREY, RED, finish, integer_x_axis, panel
 from ._shared.choose import require_features
+
+#: Axes up to this variance over the edge are not drawn. A modality of few features has none on further axes.
+_MIN_VARIANCE_OVER_EDGE = 1e-4
+#: Singular values up to this share of the largest are rounding error, left by fewer features than factors.
+_MIN_RELATIVE_SINGULAR_VALUE = 1e-9
 
 
 @takes_accessors
@@ -40,44 +45,58 @@ def spectrum(
     """
     fit = StoredFit(data, key)
     if "variance_over_edge" in fit.uns and "singular_value_ratios" not in fit.uns:
-        return finish(_against_noise(fit, panel(ax)), show)
-    singular = _relative_singular_values(fit)
-    numbers, ratios = np.arange(1, len(singular) + 1), singular[:-1] / singular[1:]
-    ax = panel(ax)
-    ax.bar(numbers, singular, color=GREY)
-    count_along_x(ax, "Factor")
-    ax.set_xlim(0.3, len(singular) + 0.7)
-    ax.set_ylabel("Singular value / largest")
-    if len(ratios):
-        right = ax.twinx()
-        right.plot(numbers[:-1], ratios, "o-", color=RED, markersize=4)
-        right.set_ylabel("Ratio to the next", color=RED)
-        right.tick_params(axis="y", colors=RED)
-        right.spines["top"].set_visible(ax.spines["top"].get_visible())
-        right.grid(False)
-        ax.set_title(f"Largest ratio at factor {ratios.argmax() + 1}")
+        ax = panel(ax)
+        _draw_variance_over_edge(ax, fit)
+    else:
+        singular_values = _relative_singular_values(fit)
+        ax = panel(ax)
+        _draw_singular_values(ax, singular_values)
     return finish(ax, show)
 
 
-def _against_noise(fit: StoredFit, ax: Axes) -> Axes:
-    for recipe, ratios in zip(fit.record.recipes, np.asarray(fit.uns["variance_over_edge"]), strict=True):
-        ratios = ratios[ratios > 1e-4]  # a modality of few features has no variance on further axes
+def _draw_variance_over_edge(ax: Axes, fit: StoredFit) -> None:
+    """Draw a line for each modality, of each axis's variance over its noise edge."""
+    ratios_by_modality = np.asarray(fit.uns["variance_over_edge"])
+    for recipe, all_ratios in zip(fit.record.recipes, ratios_by_modality, strict=True):
+        ratios = all_ratios[all_ratios > _MIN_VARIANCE_OVER_EDGE]
         label = f"{recipe.title or recipe.assay}: {np.sum(ratios > 1)} above the edge"
         ax.plot(np.arange(1, len(ratios) + 1), ratios, "o-", markersize=4, label=label)
     ax.axhline(1, color=GREY, linestyle="--", label="Noise edge")
-    count_along_x(ax, "Axis")
+    integer_x_axis(ax, "Axis")
     ax.set_yscale("log")
     ax.set_ylabel("Variance / noise edge")
     ax.legend(frameon=False)
-    return ax
+
+
+def _draw_singular_values(ax: Axes, singular_values: np.ndarray) -> None:
+    """Draw the singular values as bars, and the ratio of each to the next as a line on a second y axis."""
+    n_comps = len(singular_values)
+    numbers = np.arange(1, n_comps + 1)
+    ax.bar(numbers, singular_values, color=GREY)
+    integer_x_axis(ax, "Factor")
+    ax.set_xlim(0.3, n_comps + 0.7)
+    ax.set_ylabel("Singular value / largest")
+    if n_comps < 2:
+        return
+
+    ratios = singular_values[:-1] / singular_values[1:]
+    ratio_ax = ax.twinx()
+    ratio_ax.plot(numbers[:-1], ratios, "o-", color=RED, markersize=4)
+    ratio_ax.set_ylabel("Ratio to the next", color=RED)
+    ratio_ax.tick_params(axis="y", colors=RED)
+    ratio_ax.spines["top"].set_visible(ax.spines["top"].get_visible())
+    ratio_ax.grid(False)
+    ax.set_title(f"Largest ratio at factor {ratios.argmax() + 1}")
 
 
 def _relative_singular_values(fit: StoredFit) -> np.ndarray:
+    """Return the loadings' singular values over the largest: the trial fit's, if it stored their ratios."""
     if "singular_value_ratios" in fit.uns:
+        # The ratios are d[k] / d[k + 1], so their running product is d[0] / d[k + 1].
         return 1 / np.cumprod([1.0, *fit.uns["singular_value_ratios"]])
     require_features(*fit.views())
-    # By (A2) the columns are orthogonal, so their lengths are the singular values.
-    singular = np.linalg.norm(get.model(fit.data, key=fit.key).loadings, axis=0)
-    # Fewer features than factors leave values that are only rounding error.
-    singular = singular[singular > 1e-9 * singular[0]]
-    return singular / singular[:1]
+    # By the paper's condition (A2) the columns are orthogonal, so their lengths are the singular values.
+    singular_values = np.linalg.norm(get.model(fit.data, key=fit.key).loadings, axis=0)
+    largest = singular_values[0]
+    is_resolved = singular_values > _MIN_RELATIVE_SINGULAR_VALUE * largest
+    return singular_values[is_resolved] / largest

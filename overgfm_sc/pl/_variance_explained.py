@@ -1,14 +1,16 @@
-"""`pl.variance_explained`."""
+"""The plot of each factor's share of the variance."""
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, listing
 from .._adapter.slot_values import explained_keys
+from .._adapter.stored.record import Recipe
 from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
-from ._shared.canvas import PLAIN, count_along_x, finish, panel
+from ._shared.canvas import PLAIN_TEXT, finish, integer_x_axis, panel
 
 
 @takes_accessors
@@ -45,24 +47,51 @@ def variance_explained(
     The axes, or None if the figure is shown.
     """
     fit = StoredFit(data, key)
-    recipes = fit.record.recipes if modality is None else [fit.recipe(modality)]
-    pairs = [(recipe, name) for recipe in recipes for name in recipe.views if view in (None, name)]
-    if not pairs:
-        known = dict.fromkeys(name for recipe in recipes for name in recipe.views)
-        raise InputError(f"The fit has no view {view!r} here. Choose among {listing(known)}.")
+    chosen_views = _chosen_views(fit, modality, view)
 
-    ax, stored, lines, labels = panel(ax), fit.uns["variance_explained"], [], []
-    for recipe, name in pairs:
-        own, owner = stored[recipe.name] if recipe.name else stored, recipe.title
-        new, earlier = explained_keys(fit.record.recipes, recipe, name)
-        percent = 100 * np.asarray(own[new if new in own else earlier])
-        lines += ax.plot(np.arange(1, len(percent) + 1), percent, "o-", markersize=4, clip_on=False)
-        labels.append(f"{owner}{', ' if owner else ''}{name} ({percent.sum():.1f}%)")
-    # Named afterwards, because a legend drops labels that start with "_".
-    for text, label in zip(ax.legend(lines, ["-"] * len(lines), frameon=False).texts, labels, strict=True):
-        text.set(text=label, **PLAIN)
-    count_along_x(ax, "Factor")
+    ax = panel(ax)
+    lines = []
+    labels = []
+    for recipe, view_name in chosen_views:
+        percent = 100 * _stored_shares(fit, recipe, view_name)
+        (line,) = ax.plot(np.arange(1, len(percent) + 1), percent, "o-", markersize=4, clip_on=False)
+        lines.append(line)
+        name = f"{recipe.title}, {view_name}" if recipe.title else view_name
+        labels.append(f"{name} ({percent.sum():.1f}%)")
+    _add_legend(ax, lines, labels)
+    integer_x_axis(ax, "Factor")
     ax.set_xlim(0.3, len(percent) + 0.7)
     ax.set_ylim(bottom=0)
     ax.set_ylabel("Variance explained (%)")
     return finish(ax, show)
+
+
+def _chosen_views(fit: StoredFit, modality: str | None, view: str | None) -> list[tuple[Recipe, str]]:
+    """Return the recipe and the name of each view to draw. None chooses all modalities, or all views."""
+    recipes = fit.record.recipes if modality is None else [fit.recipe(modality)]
+    all_views = [(recipe, name) for recipe in recipes for name in recipe.views]
+    chosen = [(recipe, name) for recipe, name in all_views if view is None or name == view]
+    if not chosen:
+        distinct_names = dict.fromkeys(name for _, name in all_views)
+        raise InputError(f"The fit has no view {view!r} here. Choose among {listing(distinct_names)}.")
+    return chosen
+
+
+def _stored_shares(fit: StoredFit, recipe: Recipe, view: str) -> np.ndarray:
+    """Return each factor's share of one view's variance, as the fit stored it."""
+    shares = fit.uns["variance_explained"]
+    # A MuData's shares are nested under the names of its modalities.
+    if recipe.name:
+        shares = shares[recipe.name]
+    current_key, earlier_key = explained_keys(fit.record.recipes, recipe, view)
+    if current_key in shares:
+        return np.asarray(shares[current_key])
+    return np.asarray(shares[earlier_key])
+
+
+def _add_legend(ax: Axes, lines: list[Line2D], labels: list[str]) -> None:
+    """Add a legend whose labels are set afterwards, because matplotlib drops those that start with "_"."""
+    placeholders = ["-"] * len(lines)
+    legend = ax.legend(lines, placeholders, frameon=False)
+    for text, label in zip(legend.texts, labels, strict=True):
+        text.set(text=label, **PLAIN_TEXT)

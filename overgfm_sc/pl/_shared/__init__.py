@@ -1,1 +1,1 @@
-"""What the plots share."""
+"""Helpers that the plots share: making axes, and reading the choice of factors."""

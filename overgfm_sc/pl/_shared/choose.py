@@ -1,4 +1,4 @@
-"""Which factors and features of a fit to draw."""
+"""Reading and checking which factors, programs and features of a fit to draw."""
 
 from typing import Any
 
@@ -10,28 +10,38 @@ from ..._errors import InputError
 from ...core.data.arguments import is_count
 
 
-def factor_numbers(chosen: Any, n_comps: int, default: int) -> list[int]:
-    """Numbers counted from 1; by default the first `default`."""
+def factor_numbers(chosen: Any, n_comps: int, n_default: int) -> list[int]:
+    """Return the numbers of the chosen factors, counted from 1.
+
+    `chosen` is one number, several, or None for the first `n_default`.
+    """
     if chosen is None:
-        return list(range(1, min(default, n_comps) + 1))
+        return _first_numbers(min(n_default, n_comps))
     numbers = list(chosen) if np.iterable(chosen) else [chosen]
-    if not numbers or not all(is_count(number) and number <= n_comps for number in numbers):
-        hint = " Names need programs=True." * any(isinstance(number, str) for number in numbers)
-        raise InputError(f"`factors` is {chosen!r}. Pass one or more numbers from 1 to {n_comps}.{hint}")
+    if not _are_valid(numbers, n_comps):
+        message = f"`factors` is {chosen!r}. Pass one or more numbers from 1 to {n_comps}."
+        if any(isinstance(number, str) for number in numbers):
+            message += " Names need programs=True."
+        raise InputError(message)
     return [int(number) for number in numbers]
 
 
-def is_single(chosen: object) -> bool:
-    return isinstance(chosen, str) or not (chosen is None or np.iterable(chosen))
+def program_numbers(chosen: Any, names: list[str], n_default: int, argument: str = "factors") -> list[int]:
+    """Return the numbers of the chosen programs, counted from 1.
 
-
-def program_numbers(chosen: Any, names: list[str], default: int, argument: str = "factors") -> list[int]:
-    """As `factor_numbers`, from names too."""
+    `chosen` is one number or name, several, or None for the first `n_default`. `names` lists all the
+    programs, and `argument` is what an error message calls the choice.
+    """
     if chosen is None:
-        return factor_numbers(None, len(names), default)
-    given = [chosen] if is_single(chosen) else list(chosen)
-    numbers = [names.index(own) + 1 if isinstance(own, str) and own in names else own for own in given]
-    if not numbers or not all(is_count(number) and number <= len(names) for number in numbers):
+        return _first_numbers(min(n_default, len(names)))
+    choices = [chosen] if is_single(chosen) else list(chosen)
+    numbers = []
+    for choice in choices:
+        if isinstance(choice, str) and choice in names:
+            numbers.append(names.index(choice) + 1)
+        else:
+            numbers.append(choice)
+    if not _are_valid(numbers, len(names)):
         raise InputError(
             f"`{argument}` is {chosen!r}. Pass numbers from 1 to {len(names)}, or names among "
             f"{listing(names)}."
@@ -39,6 +49,23 @@ def program_numbers(chosen: Any, names: list[str], default: int, argument: str =
     return [int(number) for number in numbers]
 
 
+def is_single(chosen: object) -> bool:
+    """Return whether the choice is one number or name, rather than a collection of them or None."""
+    if chosen is None:
+        return False
+    return isinstance(chosen, str) or not np.iterable(chosen)
+
+
 def require_features(*views: StoredView) -> None:
+    """Raise an InputError if subsetting has removed every fitted feature of these views."""
     if not any(len(view.columns) for view in views):
         raise InputError("None of the fitted features is left in this object. Plot it before subsetting.")
+
+
+def _first_numbers(count: int) -> list[int]:
+    return list(range(1, count + 1))
+
+
+def _are_valid(numbers: list[Any], largest: int) -> bool:
+    """Return whether there is at least one number, and each is an integer from 1 to `largest`."""
+    return len(numbers) > 0 and all(is_count(number) and number <= largest for number in numbers)
