@@ -1,8 +1,11 @@
-"""The offline example."""
+"""The blood cells that ship with scanpy, as raw counts for examples that need no download."""
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
+
+#: scanpy's copy holds log(1 + count * _TARGET_SUM / total), where the total is the cell's obs["n_counts"].
+_TARGET_SUM = 1e4
 
 
 def pbmc() -> AnnData:
@@ -24,12 +27,14 @@ def pbmc() -> AnnData:
     import scanpy as sc
 
     source = sc.datasets.pbmc68k_reduced()
-    if "counts" in source.layers:  # from scanpy 1.13, where a preset may leave .raw empty
+    # From scanpy 1.13 there is a layer of counts, and a preset may leave .raw empty.
+    if "counts" in source.layers:
         counts = sparse.csr_matrix(source.layers["counts"], dtype=np.float64)
     else:
         counts = sparse.csr_matrix(source.raw.X, dtype=np.float64)
-        totals = np.repeat(source.obs["n_counts"].to_numpy(), np.diff(counts.indptr))
-        counts.data = np.rint(np.expm1(counts.data) * totals / 1e4)
+        entries_per_cell = np.diff(counts.indptr)
+        cell_totals = np.repeat(source.obs["n_counts"].to_numpy(), entries_per_cell)
+        counts.data = np.rint(np.expm1(counts.data) * cell_totals / _TARGET_SUM)
     counts.eliminate_zeros()
     return AnnData(
         counts.astype(np.float32),

@@ -1,4 +1,14 @@
-"""The generator of the paper's simulation study."""
+"""The generator of the paper's simulation study.
+
+Cell i and feature j have the latent value
+
+    y_ij = a_i + mu_j + b_j' h_i + e_ij,    e_ij ~ N(0, lambda_j),
+
+with the offset a_i, intercept mu_j, loadings b_j, factors h_i and dispersion lambda_j. A Gaussian feature is
+y_ij itself, a Poisson feature has the rate exp(y_ij), and a binomial feature has the log odds y_ij.
+
+A seed's data depend on the order of the random draws, so that order must not change.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,8 +20,13 @@ from numpy.typing import ArrayLike
 from .._errors import InputError
 from ..core.blocks import Binomial, Gaussian, Poisson
 
+#: The standard deviation of the loadings for each type of block, as in the paper's Scenario 1.
 _DEFAULT_SIGNAL = {"gaussian": 0.05, "poisson": 0.2, "binomial": 0.1}
-# numpy's Poisson sampler returns int64 and refuses rates above about 9.2e18.
+#: The standard deviation of the intercepts, which are normal about zero.
+_INTERCEPT_SD = 0.4
+#: Before they are made orthonormal, the factors k and l have this correlation to the power |k - l|.
+_FACTOR_CORRELATION = 0.5
+#: numpy's Poisson sampler returns int64 and refuses rates above about 9.2e18.
 _MAX_RATE = 9e18
 
 
@@ -100,84 +115,129 @@ def simulate(
     """
     types = [types] if isinstance(types, str) else list(types)
     _check_design(n_cells, n_features, n_comps, types, errors)
-    block_of = np.minimum(np.arange(n_features) // (n_features // len(types)), len(types) - 1)
-    is_binomial = np.array(types)[block_of] == "binomial"
+    block_size = n_features // len(types)
+    last_block = len(types) - 1
+    block_of_features = np.minimum(np.arange(n_features) // block_size, last_block)
+    is_binomial = np.array(types)[block_of_features] == "binomial"
 
     if signal is None:
         signal = [_DEFAULT_SIGNAL[kind] for kind in types]
-    signals = _one_each(signal, len(types), "signal", "block", least=0)
-    dispersions = _one_each(dispersion, n_features, "dispersion", "feature", least=0)
-    n_trials = np.ones(n_features)
-    n_trials[is_binomial] = _one_each(trials, int(is_binomial.sum()), "trials", "binomial feature", least=1)
-    if (n_trials % 1).any():
-        raise InputError("`trials` holds fractions. Pass whole numbers.")
-    offsets = None if offset is None else _one_each(offset, n_cells, "offset", "cell")
+    block_signals = _as_vector(signal, len(types), name="signal", unit="block", minimum=0)
+    dispersions = _as_vector(dispersion, n_features, name="dispersion", unit="feature", minimum=0)
+    n_trials = _trials_of_features(trials, is_binomial)
+    offsets = None if offset is None else _as_vector(offset, n_cells, name="offset", unit="cell")
 
     rng = np.random.default_rng(random_state if rng is None else rng)
-    factors, loadings = _draw_structure(n_cells, signals[block_of], n_comps, rng)
-    intercepts = 0.4 * rng.standard_normal(n_features)
-    latent = rng.standard_normal((n_cells, n_features)) * np.sqrt(dispersions)
-    if errors == "t":
-        # One divisor for each cell makes the t multivariate: a cell is wild in all its features at once.
-        latent /= np.sqrt(rng.chisquare(1, (n_cells, 1)))
+    loadings, rotation = _draw_loadings(block_signals[block_of_features], n_comps, rng)
+    factors = _draw_factors(n_cells, n_comps, rng) @ rotation
+    intercepts = _INTERCEPT_SD * rng.standard_normal(n_features)
+    # The other terms are added to the errors in place, to save memory.
+    latent = _draw_errors(n_cells, dispersions, errors, rng)
     latent += factors @ loadings.T + intercepts
     if offsets is not None:
         latent += offsets[:, None]
 
-    blocks = [
-        _draw_block(kind, latent.compress(block_of == i, axis=1), n_trials[block_of == i], offsets, rng)
-        for i, kind in enumerate(types)
-    ]
-    return Simulation(blocks, factors, loadings, intercepts, dispersions)
+    blocks = []
+    for k, kind in enumerate(types):
+        in_block = block_of_features == k
+        blocks.append(_draw_block(kind, latent.compress(in_block, axis=1), n_trials[in_block], offsets, rng))
+    return Simulation(
+        blocks=blocks, factors=factors, loadings=loadings, intercepts=intercepts, dispersions=dispersions
+    )
 
 
 def _check_design(n_cells: int, n_features: int, n_comps: int, types: list[str], errors: str) -> None:
+    """Raise an InputError if a type is unknown, or if no data can have these sizes."""
     if not types or any(kind not in _DEFAULT_SIGNAL for kind in types):
         raise InputError(f"`types` is {types}. Choose one or more of {list(_DEFAULT_SIGNAL)}.")
     if errors not in ("normal", "t"):
         raise InputError(f"`errors` is {errors!r}. Choose 'normal' or 't'.")
-    for name, value in {"n_cells": n_cells, "n_features": n_features, "n_comps": n_comps}.items():
-        if not isinstance(value, int | np.integer) or value < 1:
-            raise InputError(f"`{name}` is {value!r}. Pass a positive integer.")
+    sizes = {"n_cells": n_cells, "n_features": n_features, "n_comps": n_comps}
+    for name, size in sizes.items():
+        if not isinstance(size, int | np.integer) or size < 1:
+            raise InputError(f"`{name}` is {size!r}. Pass a positive integer.")
     if n_features < len(types):
         raise InputError(f"{n_features} features cannot fill {len(types)} blocks. Raise `n_features`.")
-    if n_comps > (most := min(n_cells - 1, n_features)):
+    # Centring the factors costs one dimension.
+    max_comps = min(n_cells - 1, n_features)
+    if n_comps > max_comps:
         raise InputError(
-            f"{n_cells} cells and {n_features} features hold at most {most} factors. Lower `n_comps`."
+            f"{n_cells} cells and {n_features} features hold at most {max_comps} factors. Lower `n_comps`."
         )
 
 
-def _one_each(value: ArrayLike, size: int, name: str, unit: str, least: float = -np.inf) -> np.ndarray:
+def _as_vector(value: ArrayLike, size: int, *, name: str, unit: str, minimum: float = -np.inf) -> np.ndarray:
+    """Return `size` finite numbers of at least `minimum`, from an argument that gives one or all of them.
+
+    For error messages, `name` is the argument's name and `unit` is what each number belongs to.
+    """
     try:
         values = np.broadcast_to(np.asarray(value, dtype=np.float64), (size,)).copy()
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be one number, or one for each {unit} ({size}).") from error
     if not np.isfinite(values).all():
         raise InputError(f"`{name}` holds NaN or infinite values. Pass finite numbers.")
-    if (values < least).any():
-        raise InputError(f"`{name}` holds {values.min():g}. Pass values of at least {least:g}.")
+    if (values < minimum).any():
+        raise InputError(f"`{name}` holds {values.min():g}. Pass values of at least {minimum:g}.")
     return values
 
 
-def _draw_structure(
-    n_cells: int, signal: np.ndarray, n_comps: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Factors and loadings that meet the paper's conditions (A1) and (A2)."""
-    u, lengths, vt = np.linalg.svd(
-        signal[:, None] * rng.standard_normal((len(signal), n_comps)), full_matrices=False
-    )
-    loadings = u * lengths
-    loadings *= np.where(loadings[(loadings != 0).argmax(axis=0), np.arange(n_comps)] < 0, -1, 1)
+def _trials_of_features(trials: ArrayLike, is_binomial: np.ndarray) -> np.ndarray:
+    """Return each feature's number of trials. Features that are not binomial get 1, which is never used."""
+    n_binomial = int(is_binomial.sum())
+    n_trials = np.ones(len(is_binomial))
+    n_trials[is_binomial] = _as_vector(trials, n_binomial, name="trials", unit="binomial feature", minimum=1)
+    if (n_trials % 1 != 0).any():
+        raise InputError("`trials` holds fractions. Pass whole numbers.")
+    return n_trials
 
-    lags = np.abs(np.subtract.outer(np.arange(n_comps), np.arange(n_comps)))
-    correlated = rng.standard_normal((n_cells, n_comps)) @ np.linalg.cholesky(0.5**lags).T
+
+def _draw_loadings(
+    signals: np.ndarray, n_comps: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return loadings that meet the paper's condition (A2), and a rotation for the factors.
+
+    A normal matrix, whose rows have the standard deviations `signals`, is decomposed as U D V'. The loadings
+    are U D, so their columns are orthogonal and of decreasing length. Each column's sign is then chosen to
+    make its first non-zero entry positive. The rotation is V'.
+    """
+    unrotated = signals[:, None] * rng.standard_normal((len(signals), n_comps))
+    left_vectors, singular_values, rotation = np.linalg.svd(unrotated, full_matrices=False)
+    loadings = left_vectors * singular_values
+    first_nonzero_rows = (loadings != 0).argmax(axis=0)
+    first_nonzero = loadings[first_nonzero_rows, np.arange(n_comps)]
+    loadings *= np.where(first_nonzero < 0, -1, 1)
+    return loadings, rotation
+
+
+def _draw_factors(n_cells: int, n_comps: int, rng: np.random.Generator) -> np.ndarray:
+    """Return factors H that meet the paper's condition (A1): they are centred, and H' H / n_cells = I.
+
+    They are correlated normal draws, centred and then made orthonormal by a QR decomposition.
+    """
+    components = np.arange(n_comps)
+    lags = np.abs(np.subtract.outer(components, components))
+    correlations = _FACTOR_CORRELATION**lags
+    correlated = rng.standard_normal((n_cells, n_comps)) @ np.linalg.cholesky(correlations).T
     orthonormal, _ = np.linalg.qr(correlated - correlated.mean(axis=0))
-    return np.sqrt(n_cells) * orthonormal @ vt, loadings
+    return np.sqrt(n_cells) * orthonormal
+
+
+def _draw_errors(
+    n_cells: int, dispersions: np.ndarray, distribution: str, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the cells x features errors, which are normal, or t with one degree of freedom."""
+    errors = rng.standard_normal((n_cells, len(dispersions))) * np.sqrt(dispersions)
+    if distribution == "t":
+        # One divisor for each cell makes the t multivariate: a cell is wild in all its features at once.
+        errors /= np.sqrt(rng.chisquare(1, (n_cells, 1)))
+    return errors
 
 
 def _draw_block(
     kind: str, latent: np.ndarray, trials: np.ndarray, offset: np.ndarray | None, rng: np.random.Generator
 ) -> Gaussian | Poisson | Binomial:
+    """Return a block of observed values, given its latent values. These already include the offset."""
     if kind == "gaussian":
         return Gaussian(latent, offset=offset)
     if kind == "poisson":
@@ -189,6 +249,7 @@ def _draw_block(
 
 
 def _draw_counts(log_rate: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return Poisson counts as floats. Rates too large for numpy's sampler get N(rate, rate) instead."""
     with np.errstate(over="ignore", under="ignore"):
         rate = np.exp(log_rate)
     if np.isinf(rate).any():
@@ -196,7 +257,7 @@ def _draw_counts(log_rate: np.ndarray, rng: np.random.Generator) -> np.ndarray:
             f"This draw has a Poisson rate of exp({log_rate.max():.0f}), which overflows float64. "
             "Use another seed, or lower `dispersion`, `signal` or `offset`."
         )
-    huge = rate > _MAX_RATE
-    counts = rng.poisson(np.where(huge, 0, rate)).astype(np.float64)
-    counts[huge] = rng.normal(rate[huge], np.sqrt(rate[huge]))
+    is_huge = rate > _MAX_RATE
+    counts = rng.poisson(np.where(is_huge, 0, rate)).astype(np.float64)
+    counts[is_huge] = rng.normal(rate[is_huge], np.sqrt(rate[is_huge]))
     return counts
