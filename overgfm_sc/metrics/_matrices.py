@@ -1,4 +1,4 @@
-"""Small dense matrices as the metrics need them."""
+"""Checking the small dense matrices that the metrics take, and finding their column spaces."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,7 +7,7 @@ from .._errors import InputError
 
 
 def as_matrix(values: ArrayLike, name: str) -> np.ndarray:
-    """A finite float64 matrix; a vector is one column."""
+    """Return the argument called `name` as a finite float64 matrix. A vector becomes one column."""
     try:
         matrix = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -20,8 +20,9 @@ def as_matrix(values: ArrayLike, name: str) -> np.ndarray:
 
 
 def column_basis(matrix: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the column space, whatever the rank and the scale of each column."""
+    """Return an orthonormal basis of the column space, whatever the rank and the scale of each column."""
     from scipy.linalg import orth
 
+    # Without scaling, `orth` would take a column of small values for rounding error and drop it.
     scale = np.abs(matrix).max(axis=0)
     return orth(matrix / np.where(scale > 0, scale, 1))

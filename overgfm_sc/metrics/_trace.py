@@ -1,4 +1,4 @@
-"""The trace statistic."""
+"""The trace statistic, which measures how well factors or loadings were recovered."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,13 +29,19 @@ def trace_statistic(estimate: ArrayLike, truth: ArrayLike) -> float:
     >>> og.metrics.trace_statistic([[5], [0]], [[1, 0], [0, 1]])
     0.5
     """
-    fitted, true = as_matrix(estimate, "estimate"), as_matrix(truth, "truth")
-    if len(fitted) != len(true):
+    estimate = as_matrix(estimate, "estimate")
+    truth = as_matrix(truth, "truth")
+    if len(estimate) != len(truth):
         raise InputError(
-            f"`estimate` has {len(fitted)} rows and `truth` has {len(true)}. "
+            f"`estimate` has {len(estimate)} rows and `truth` has {len(truth)}. "
             "Pass both with the same cells or features as rows."
         )
-    if not true.any():
+    if not truth.any():
         raise InputError("`truth` is all zero, so it spans no space. Pass the true factors or loadings.")
-    true = true / np.abs(true).max()
-    return min(float(np.square(column_basis(fitted).T @ true).sum() / np.square(true).sum()), 1.0)
+    # The share does not depend on the scale, and at this one the squares neither overflow nor all vanish.
+    truth = truth / np.abs(truth).max()
+    # With an orthonormal basis Q, P is Q Q', so the numerator is the sum of the squares of Q' truth.
+    projected = column_basis(estimate).T @ truth
+    share = float(np.square(projected).sum() / np.square(truth).sum())
+    # Rounding can take the share just above 1.
+    return min(share, 1.0)
