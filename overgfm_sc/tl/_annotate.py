@@ -14,6 +14,7 @@ from .._errors import InputError, warn
 from .._text import GeneSets, read_gene_sets
 from ._enrich import enrich, spellings
 
+#: The name of a cluster for which no cell type is significant, or that was not ranked.
 _UNKNOWN = "Unknown"
 
 
@@ -65,65 +66,90 @@ def annotate(
     ``adata.obs[key_added]``
         Each cell's type, as a categorical.
     """
-
     if not isinstance(n_genes, Integral) or n_genes < 1:
         raise InputError(f"`n_genes` is {n_genes!r}. Pass a positive integer.")
     if not 0 <= max_padj <= 1:
         raise InputError(f"`max_padj` is {max_padj!r}. Pass a number from 0 to 1.")
     if key_added == groupby:
         raise InputError(f"The names would overwrite the clusters in {groupby!r}. Pass another `key_added`.")
-    ranking = _ranking(adata, groupby, key)
-    names, scores = pd.DataFrame(ranking["names"]), pd.DataFrame(ranking["scores"])
-    source = adata.raw if ranking["params"].get("use_raw") and adata.raw is not None else adata
-    shown = _symbols(source.var, adata.var, gene_symbols)
-    # sc.tl.filter_rank_genes_groups leaves NaN in the place of the genes that it removes.
-    top = {group: names.loc[scores[group] > 0, group].dropna().head(n_genes) for group in names}
-    top = {group: [shown.get(gene, gene) for gene in genes] for group, genes in top.items()}
-    background = [shown.get(gene, gene) for gene in _ranked_genes(source.var_names, names)]
-    table = enrich(top, read_gene_sets(markers, species, spellings(background)), background=background)
+    ranking = _stored_ranking(adata, groupby, key)
+    names = pd.DataFrame(ranking["names"])
+    scores = pd.DataFrame(ranking["scores"])
+    ranked_raw = ranking["params"].get("use_raw") and adata.raw is not None
+    ranked_data = adata.raw if ranked_raw else adata
+    symbol_of = _symbols(ranked_data.var, adata.var, gene_symbols)
 
-    best = table[table["padj"] <= max_padj].drop_duplicates("group")
-    type_of = dict(zip(best["group"], best["term"], strict=True))
+    top_genes = {}
+    for group in names.columns:
+        # sc.tl.filter_rank_genes_groups leaves NaN in the place of the genes that it removes.
+        raised_genes = names.loc[scores[group] > 0, group].dropna()
+        top_genes[group] = [symbol_of.get(gene, gene) for gene in raised_genes.head(n_genes)]
+    background = [symbol_of.get(gene, gene) for gene in _candidate_genes(ranked_data.var_names, names)]
+    marker_sets = read_gene_sets(markers, species, spellings(background))
+    table = enrich(top_genes, marker_sets, background=background)
+
     clusters = adata.obs[groupby].astype("category")
     groups = [str(group) for group in clusters.cat.categories]
-    if unranked := [group for group in groups if group not in top]:
+    unranked = [group for group in groups if group not in top_genes]
+    if unranked:
         warn(f"The clusters {unranked} are not in uns[{key!r}] and are named {_UNKNOWN!r}. Rank them too.")
-    types = pd.Categorical([type_of.get(group, _UNKNOWN) for group in groups])
-    adata.obs[key_added] = types.take(
-        clusters.cat.codes.to_numpy(), allow_fill=True
-    ).remove_unused_categories()
+    cluster_types = _best_types(table, groups, max_padj)
+    # A cell without a cluster has the code -1, and gets no type.
+    cell_types = cluster_types.take(clusters.cat.codes.to_numpy(), allow_fill=True)
+    adata.obs[key_added] = cell_types.remove_unused_categories()
     # The colours of an earlier run belong to other categories.
     adata.uns.pop(f"{key_added}_colors", None)
     return table
 
 
-def _ranking(adata: AnnData, groupby: str, key: str) -> Mapping[str, Any]:
+def _stored_ranking(adata: AnnData, groupby: str, key: str) -> Mapping[str, Any]:
+    """Return the result of `sc.tl.rank_genes_groups` in uns[key], after checking that it is for `groupby`."""
     if hasattr(adata, "mod"):
-        raise InputError(f"This takes one modality. Pass mdata[name], with a name of {[*adata.mod]}.")
+        raise InputError(f"This takes one modality. Pass mdata[name], with a name of {list(adata.mod)}.")
     if groupby not in adata.obs:
-        raise InputError(f"There is no column {groupby!r} in obs. Choose one of {[*adata.obs.columns]}.")
+        raise InputError(f"There is no column {groupby!r} in obs. Choose one of {list(adata.obs.columns)}.")
     remedy = f"Run sc.tl.rank_genes_groups(adata, {groupby!r}) on log-normalised values, or pass its `key`."
     ranking = adata.uns.get(key)
     if not isinstance(ranking, Mapping) or not {"names", "scores", "params"} <= ranking.keys():
         raise InputError(f"uns[{key!r}] holds no ranking of genes. {remedy}")
-    if (ranked_by := ranking["params"].get("groupby")) != groupby:
+    ranked_by = ranking["params"].get("groupby")
+    if ranked_by != groupby:
         raise InputError(f"uns[{key!r}] ranks genes by {ranked_by!r}, not by {groupby!r}. {remedy}")
     return ranking
 
 
-def _symbols(ranked: Frame, own: Frame, gene_symbols: str | None) -> dict[str, str]:
-    """From var_names to symbols, by the ranked matrix's var or else the object's."""
-    require_symbols(gene_symbols, ranked, own)
-    var = ranked if gene_symbols is None or has_column(ranked, gene_symbols) else own
-    require_names(feature_names(var, gene_symbols))
-    return dict(zip(var.index, feature_names(var, gene_symbols), strict=True))
+def _symbols(ranked_var: Frame, adata_var: Frame, gene_symbols: str | None) -> dict[str, str]:
+    """Return a mapping from var_names to the names that the markers use.
+
+    These come from the var of the matrix that was ranked, which may be that of ``adata.raw``. If that lacks
+    the column `gene_symbols`, they come from the object's var.
+    """
+    require_symbols(gene_symbols, ranked_var, adata_var)
+    var = ranked_var if gene_symbols is None or has_column(ranked_var, gene_symbols) else adata_var
+    symbols = feature_names(var, gene_symbols)
+    require_names(symbols)
+    return dict(zip(var.index, symbols, strict=True))
 
 
-def _ranked_genes(var_names: pd.Index, names: pd.DataFrame) -> list[str]:
-    """The genes that the ranking chose from."""
+def _candidate_genes(var_names: pd.Index, names: pd.DataFrame) -> list[str]:
+    """Return the genes that the ranking chose from. `names` has a column of ranked genes for each cluster.
 
-    seen = pd.Series(names.to_numpy().ravel()).dropna().unique().tolist()
-    # Only a complete ranking lists the same genes for every cluster, and it knows of any `mask_var`.
-    if names.shape[1] > 1 and len(seen) == len(names) and names.notna().all(axis=None):
-        return seen
-    return [*var_names, *seen]
+    A complete ranking lists exactly those genes, and so reflects any `mask_var`. It is recognised by having
+    the same genes for every cluster. For a ranking that was cut short or filtered, all genes are returned,
+    and some of them twice.
+    """
+    listed_genes = pd.Series(names.to_numpy().ravel()).dropna().unique().tolist()
+    n_ranks, n_clusters = names.shape
+    is_complete = n_clusters > 1 and len(listed_genes) == n_ranks and names.notna().all(axis=None)
+    if is_complete:
+        return listed_genes
+    return [*var_names, *listed_genes]
+
+
+def _best_types(table: pd.DataFrame, groups: list[str], max_padj: float) -> pd.Categorical:
+    """Return each group's best term in the table of `enrich`, or "Unknown" if none is significant."""
+    significant = table[table["padj"] <= max_padj]
+    # A group's rows are sorted by p-value, so its first is its best.
+    best = significant.drop_duplicates("group")
+    type_of_group = dict(zip(best["group"], best["term"], strict=True))
+    return pd.Categorical([type_of_group.get(group, _UNKNOWN) for group in groups])
