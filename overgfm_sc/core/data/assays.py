@@ -1,4 +1,7 @@
-"""Tell an assay from its counts, and the views that suit it."""
+"""Tell an assay from its counts, and choose the views that suit it.
+
+The thresholds were set on development data.
+"""
 
 from typing import Literal
 
@@ -9,39 +12,79 @@ from .scan import Scan
 #: "other" is for values that are not counts.
 Assay = Literal["RNA", "ATAC", "protein", "other"]
 
-#: Antibodies bind everywhere a little: a panel has at most this many, this share of its entries is not zero,
-#: and their mean is above the third number. Imaging panels stay below it.
-PROTEIN_WIDTH, PROTEIN_DENSITY, PROTEIN_MEAN_COUNT = 400, 0.6, 12.0
-#: A peak lies on two chromosomes, so none gathers counts as an abundant gene does. The top thousandth of
-#: peaks has under this many times the counts of the top tenth; genes have 13 to 110.
+#: An antibody panel has at most this many features.
+PROTEIN_WIDTH = 400
+#: Antibodies bind everywhere a little, so more than this share of a panel's entries is not zero.
+PROTEIN_DENSITY = 0.6
+#: The mean of an antibody panel's non-zeros is above this. Imaging panels of RNA stay below it.
+PROTEIN_MEAN_COUNT = 12.0
+
+#: Among the features' total counts, this quantile stands for the most abundant features.
+TOP_QUANTILE = 0.999
+#: This quantile stands for the well-covered features, with which the most abundant are compared.
+COVERED_QUANTILE = 0.9
+#: A peak lies on two chromosomes, so none gathers counts as an abundant gene does. For peaks, the ratio of
+#: the two quantiles is under this. For genes it is 13 to 110.
 PEAK_UNEVENNESS = 12.0
-#: Even features are peaks from this many on, if the mean of their non-zeros is under the second number.
-#: Reads in place of fragments double that mean.
-PEAK_WIDTHS = (5000, 1.3), (25_000, 4.0)
+#: Fewer features than this are not taken for peaks, however even they are.
+FEWEST_PEAKS = 5000
+#: The mean of the non-zeros of peaks is under this, where fragments were counted.
+PEAK_MEAN_COUNT = 1.3
+#: From this many even features on, the looser limit `MANY_PEAKS_MEAN_COUNT` holds.
+MANY_PEAKS = 25_000
+#: This leaves room for counts of reads, whose mean is twice that of fragments.
+MANY_PEAKS_MEAN_COUNT = 4.0
+
 #: Log ratios cost a dimension, which a panel of fewer antibodies cannot spare.
 FEWEST_FOR_RATIOS = 5
 
 
-def assay_of_counts(found: Scan) -> Assay:
-    if found.high.max() <= 1:
+def assay_of_counts(scan: Scan) -> Assay:
+    """Guess the assay from the counts alone.
+
+    Binary data is ATAC. A narrow, dense panel of high counts is protein. Many features with low counts, of
+    which none stands out, are ATAC. All else is RNA.
+    """
+    if scan.high.max() <= 1:
         return "ATAC"
-    sums, n_nonzero = found.sums[found.nonzero > 0], found.nonzero.sum()
-    density, mean_count = n_nonzero / (len(sums) * found.n_present), sums.sum() / n_nonzero
-    if len(sums) <= PROTEIN_WIDTH and density > PROTEIN_DENSITY:
+    feature_sums = scan.sums[scan.nonzero > 0]
+    n_features = len(feature_sums)
+    n_nonzero = scan.nonzero.sum()
+    density = n_nonzero / (n_features * scan.n_present)
+    mean_count = feature_sums.sum() / n_nonzero
+    if n_features <= PROTEIN_WIDTH and density > PROTEIN_DENSITY:
         return "protein" if mean_count > PROTEIN_MEAN_COUNT else "RNA"
-    is_even = np.quantile(sums, 0.999) < PEAK_UNEVENNESS * np.quantile(sums, 0.9)
-    is_wide = any(len(sums) >= width and mean_count < most for width, most in PEAK_WIDTHS)
-    return "ATAC" if is_even and is_wide else "RNA"
+
+    top_sum = np.quantile(feature_sums, TOP_QUANTILE)
+    covered_sum = np.quantile(feature_sums, COVERED_QUANTILE)
+    is_even = top_sum < PEAK_UNEVENNESS * covered_sum
+    mean_limit = MANY_PEAKS_MEAN_COUNT if n_features >= MANY_PEAKS else PEAK_MEAN_COUNT
+    if is_even and n_features >= FEWEST_PEAKS and mean_count < mean_limit:
+        return "ATAC"
+    return "RNA"
 
 
-def default_views(assay: Assay, found: Scan, *, alone: bool, method: str) -> tuple[list[str], list[str]]:
-    """The views that get loadings, and those of them that are fitted. `alone` is for a plain AnnData."""
-    # The first is the one that plots and tables show by default.
-    first = [] if alone else {"ATAC": ["binary"], "protein": ["counts"]}.get(assay, [])
-    views = list(dict.fromkeys([*first, "lognorm", "counts", "binary"]))
+def default_views(assay: Assay, scan: Scan, *, alone: bool, method: str) -> tuple[list[str], list[str]]:
+    """Return the views that get loadings, and those of them that are fitted.
+
+    The first view is the one that plots and tables show by default. `alone` is true for a plain AnnData.
+    """
+    if assay == "ATAC" and not alone:
+        views = ["binary", "lognorm", "counts"]
+    elif assay == "protein" and not alone:
+        views = ["counts", "lognorm", "binary"]
+    else:
+        views = ["lognorm", "counts", "binary"]
+
     if method == "paper":
-        return first or views, first or views
-    if assay == "ATAC":  # a count view would visit every zero, and adds nothing to so sparse a Gaussian one
+        if assay in ("ATAC", "protein") and not alone:
+            views = views[:1]
+        return views, views
+    if assay == "RNA":
+        return [*views, "norm"], [*views, "norm"]
+    if assay == "ATAC":
+        # A count view would visit every zero, and adds nothing to so sparse a Gaussian one.
         return [*views, "norm"], ["lognorm"]
-    logs = "clr" if np.sum(found.low < found.high) >= FEWEST_FOR_RATIOS else "log1p"
-    return ([*views, "norm"],) * 2 if assay == "RNA" else ([*views, logs, "norm"], [*views, logs])
+    n_varying = np.sum(scan.low < scan.high)
+    log_view = "clr" if n_varying >= FEWEST_FOR_RATIOS else "log1p"
+    return [*views, log_view, "norm"], [*views, log_view]

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from ..numerics.guards import TINY
 from .containers import Matrix
 
 
@@ -15,9 +16,9 @@ class Source:
     matrix: Matrix
     #: How messages refer to it.
     name: str
-    #: None takes every column.
+    #: The column of each feature. None takes every column.
     columns: np.ndarray | None = None
-    #: Each cell's row, -1 for a cell that the matrix lacks. None: cells are the rows.
+    #: The row of each cell, or -1 for a cell that the matrix lacks. None means that the rows are the cells.
     rows: np.ndarray | None = None
 
     @property
@@ -36,18 +37,23 @@ class Source:
     @property
     def coverage(self) -> float:
         """The share of the cells that the matrix holds."""
-        return 1.0 if self.rows is None else max(float(np.mean(self.rows >= 0)), 1e-30)
+        return 1.0 if self.rows is None else max(float(np.mean(self.rows >= 0)), TINY)
 
     def only(self, features: np.ndarray) -> Self:
-        """The source of some of its features, by their positions among them."""
+        """Return the source of the given features. They are positions among its features, and not columns."""
         return replace(self, columns=features if self.columns is None else self.columns[features])
 
     def locate(self, start: int, stop: int) -> tuple[np.ndarray | slice, np.ndarray | slice]:
-        """Which of a run of cells the matrix holds, and at which rows."""
+        """Return which of the cells from `start` to `stop` the matrix holds, and their rows in it.
+
+        The cells are counted from `start`. Consecutive rows come as a slice, which is faster to read.
+        """
         if self.rows is None:
             return slice(None), slice(start, stop)
         present = np.flatnonzero(self.rows[start:stop] >= 0)
         rows = self.rows[start:stop][present]
         if len(rows) == 0:
             return present, slice(0, 0)
-        return present, slice(int(rows[0]), int(rows[-1]) + 1) if (np.diff(rows) == 1).all() else rows
+        if (np.diff(rows) == 1).all():
+            return present, slice(int(rows[0]), int(rows[-1]) + 1)
+        return present, rows
