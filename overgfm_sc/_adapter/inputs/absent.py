@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scanpy import logging
 
 from ..._errors import warn
@@ -23,63 +24,94 @@ from .reading import Input
 
 
 def without_unmeasured(inputs: Sequence[Input], design: Design | None, pool: Pool) -> list[Input]:
-    """A cell with no counts in a modality lacks it, if its batch has none either or other cells have many."""
-    counted, result = np.array([found.scan.totals > 0 for found in inputs]), list(inputs)
-    for k, found in enumerate(inputs):
-        source, totals = found.source, found.scan.totals
-        if not found.is_counts or not counted[k].any():
+    """Return the inputs with the cells whose zeros mean "not measured" marked as absent.
+
+    A cell with no counts in a modality lacks it if its batch has none either, or if other cells have many.
+    A cell with no counts in any modality is left as it is.
+    """
+    has_counts = np.array([modality_input.scan.totals > 0 for modality_input in inputs])
+    has_any_counts = has_counts.any(axis=0)
+    result = list(inputs)
+    for k, modality_input in enumerate(inputs):
+        if not modality_input.is_counts or not has_counts[k].any():
             continue
-        rows = np.arange(len(totals)) if source.rows is None else source.rows
-        empty, by_batch = unmeasured_cells(totals, design)
-        empty &= source.present & counted.any(axis=0)
-        if empty.any():
-            text = f"{found.modality.label} is all zeros for {empty.sum():,} cells, so it counts as missing."
-            (warn if (empty & by_batch).any() else logging.info)(text)
-            source = replace(source, rows=np.where(empty, -1, rows))
-            result[k] = replace(found, source=source, scan=scan(source, pool))
+        source = modality_input.source
+        is_unmeasured, in_empty_batch = unmeasured_cells(modality_input.scan.totals, design)
+        is_unmeasured &= source.present & has_any_counts
+        if not is_unmeasured.any():
+            continue
+        label = modality_input.modality.label
+        message = f"{label} is all zeros for {is_unmeasured.sum():,} cells, so it counts as missing."
+        if (is_unmeasured & in_empty_batch).any():
+            warn(message)
+        else:
+            logging.info(message)
+        rows = np.arange(source.n_cells) if source.rows is None else source.rows
+        source = replace(source, rows=np.where(is_unmeasured, -1, rows))
+        result[k] = replace(modality_input, source=source, scan=scan(source, pool))
     return result
 
 
 def has_values(inputs: Sequence[Input]) -> list[bool]:
-    """False for each of a query's modalities that is all zeros, unless they all are."""
-    filled = [not found.is_counts or bool(found.scan.totals.any()) for found in inputs]
-    if not any(filled):
+    """Return False, with a warning, for each of a query's modalities that is all zeros, unless all are."""
+    is_filled = [
+        not modality_input.is_counts or bool(modality_input.scan.totals.any()) for modality_input in inputs
+    ]
+    if not any(is_filled):
         return [True] * len(inputs)
-    for found in (own for own, is_filled in zip(inputs, filled, strict=True) if not is_filled):
-        warn(f"{found.modality.label} is all zeros, so it counts as missing.")
-    return filled
+    for k, modality_input in enumerate(inputs):
+        if not is_filled[k]:
+            warn(f"{modality_input.modality.label} is all zeros, so it counts as missing.")
+    return is_filled
 
 
-def _mention_unconnected(found: Input, tally: Tally) -> None:
+def _commonest_features(names: pd.Index, seen: np.ndarray) -> pd.Index:
+    """Return the two features that the most cells have. `seen` counts such cells, as batches x features."""
+    order = np.argsort(-seen.sum(axis=0))
+    return names[order[:2]]
+
+
+def _mention_unconnected(modality_input: Input, tally: Tally) -> None:
+    """Warn of the first batch column in which some batches share next to no feature with the others."""
     for variable, span in zip(tally.batches.variables, tally.batches.spans, strict=True):
-        if (apart := unconnected_levels(seen := tally.seen[span])).any():
-            theirs, others = (
-                found.names()[np.argsort(-seen[own].sum(axis=0))[:2]] for own in (apart, ~apart)
-            )
-            warn(
-                f"{apart.sum()} of the {len(apart)} batches in {variable.name!r} have next to no feature of "
-                f"{found.modality.label} in common with the others, so they cannot be compared, even where "
-                f"they look mixed. Theirs are named like {listing(theirs)}, the others' like "
-                f"{listing(others)}. Name the genes alike in all batches, or count all cells on one common "
-                "set of peaks."
-            )
-            return
+        seen = tally.seen[span]
+        is_apart = unconnected_levels(seen)
+        if not is_apart.any():
+            continue
+        names = modality_input.names()
+        names_apart = _commonest_features(names, seen[is_apart])
+        other_names = _commonest_features(names, seen[~is_apart])
+        warn(
+            f"{is_apart.sum()} of the {len(is_apart)} batches in {variable.name!r} have next to no feature "
+            f"of {modality_input.modality.label} in common with the others, so they cannot be compared, even "
+            f"where they look mixed. Theirs are named like {listing(names_apart)}, the others' like "
+            f"{listing(other_names)}. Name the genes alike in all batches, or count all cells on one common "
+            "set of peaks."
+        )
+        return
 
 
 def absent_features(
-    found: Input, design: Design | None, pool: Pool, rates: np.ndarray | None = None
+    modality_input: Input, design: Design | None, pool: Pool, rates: np.ndarray | None = None
 ) -> Absence | None:
-    """Over all the modality's features, with a warning that names them."""
-    if not found.is_counts or (rates is None and (design is None or not design.is_batch.any())):
+    """Return which of all the input's features each batch lacks, and warn of them. None means that none does.
+
+    `rates` gives the share of cells that should have each feature, as a reference tells it for a query.
+    Without it, each batch is compared with the others.
+    """
+    has_batches = design is not None and design.is_batch.any()
+    if not modality_input.is_counts or (rates is None and not has_batches):
         return None
-    tally = tally_batches(found.source, found.scan, design, pool)
+    tally = tally_batches(modality_input.source, modality_input.scan, design, pool)
     if rates is None:
-        _mention_unconnected(found, tally)
-    if (absence := find_absence(tally, rates)) is not None:
-        names, n_batches = found.names()[~absence.common], absence.lacking.any(axis=1).sum()
+        _mention_unconnected(modality_input, tally)
+    absence = find_absence(tally, rates)
+    if absence is not None:
+        names = modality_input.names()[~absence.common]
+        n_batches = absence.lacking.any(axis=1).sum()
         warn(
-            f"{len(names):,} features of {found.modality.label} ({listing(names)}) are zero throughout a "
-            f"batch, in {n_batches} of the batches, where chance cannot explain it. They are treated as "
-            "missing there, not as zero."
+            f"{len(names):,} features of {modality_input.modality.label} ({listing(names)}) are zero "
+            f"throughout a batch, in {n_batches} of the batches, where chance cannot explain it. They are "
+            "treated as missing there, not as zero."
         )
     return absence
