@@ -2,32 +2,61 @@
 
 import numpy as np
 
-from .modalities import Modality, column, listing
+from .modalities import Frame, Modality, column, listing
 
-#: A column of samples has at most this many values. A run of rows is a sample from this length on.
-MOST_SAMPLES, SHORTEST_RUN = 1000, 20
+#: A column with more values than this is not taken to name samples.
+MOST_SAMPLES = 1000
+#: Nor is a column with fewer cells than this for each of its values, such as one of barcodes.
+FEWEST_CELLS_PER_SAMPLE = 5
+#: A sample is named only if more than this share of its cells are among those to be described.
+LEAST_SAMPLE_SHARE = 0.5
+#: A shorter run of consecutive rows may be chance, and is not taken for a sample.
+SHORTEST_RUN = 20
+
+
+def _samples_in_columns(obs: Frame, cells: np.ndarray) -> list[tuple[int, str]]:
+    """Describe the cells under a mask by each column of obs in which they make up some samples, but not all.
+
+    Each description comes as the number of those samples, and words that name them.
+    """
+    descriptions = []
+    column_names = list(obs.columns)
+    for name in column_names:
+        if column_names.count(name) > 1:
+            continue
+        values = column(obs, name)
+        if values.dtype.kind == "f" or len(values) == 0:
+            continue
+        labels = values.astype(str).to_numpy().astype(str)
+        samples, codes = np.unique(labels, return_inverse=True)
+        if len(samples) > min(MOST_SAMPLES, len(cells) / FEWEST_CELLS_PER_SAMPLE):
+            continue
+        shares = np.bincount(codes, weights=cells) / np.bincount(codes)
+        is_affected = shares > 0
+        if (shares[is_affected] > LEAST_SAMPLE_SHARE).all() and not is_affected.all():
+            affected = samples[is_affected].tolist()
+            descriptions.append((len(affected), f"{name!r} is {listing(affected, 5)}"))
+    return descriptions
 
 
 def sample_of(modality: Modality, cells: np.ndarray) -> str | None:
-    """Words for the container's cells under a mask, if they make up whole samples or one run of rows."""
-    rows, own = modality.rows(), np.zeros(modality.adata.n_obs, bool)
-    own[cells if rows is None else rows[cells]] = True
-    found = []
-    for obs, mask in ((modality.adata.obs, own), (modality.container.obs, cells)):
-        for name in (name for name in obs.columns if list(obs.columns).count(name) == 1):
-            values = column(obs, name)
-            if values.dtype.kind != "f" and (labels := values.astype(str).to_numpy()).size:
-                levels, codes = np.unique(labels.astype(str), return_inverse=True)
-                shares = np.bincount(codes, mask) / np.bincount(codes)
-                is_whole = (shares[codes[mask]] > 0.5).all() and len(levels) <= min(
-                    MOST_SAMPLES, len(mask) / 5
-                )
-                if is_whole and not shares.all():
-                    found.append(
-                        (np.count_nonzero(shares), f"{name!r} is {listing(levels[shares > 0].tolist(), 5)}")
-                    )
-    if found:
-        return f"the {own.sum():,} cells whose {min(found)[1]}"
-    first, last = np.flatnonzero(own)[[0, -1]]
-    is_run = last - first + 1 == own.sum() >= SHORTEST_RUN
-    return f"the {own.sum():,} cells in rows {first:,} to {last:,}" if is_run else None
+    """Return words for the container's cells under a mask, if they make up samples or one run of rows.
+
+    The column of obs that needs the fewest samples to describe them is used. Scattered cells give None.
+    """
+    rows = modality.rows()
+    in_modality = np.zeros(modality.adata.n_obs, bool)
+    in_modality[cells if rows is None else rows[cells]] = True
+    n_cells = in_modality.sum()
+
+    descriptions = _samples_in_columns(modality.adata.obs, in_modality)
+    descriptions += _samples_in_columns(modality.container.obs, cells)
+    if descriptions:
+        _, words = min(descriptions)
+        return f"the {n_cells:,} cells whose {words}"
+
+    first, last = np.flatnonzero(in_modality)[[0, -1]]
+    is_run = last - first + 1 == n_cells
+    if is_run and n_cells >= SHORTEST_RUN:
+        return f"the {n_cells:,} cells in rows {first:,} to {last:,}"
+    return None

@@ -8,19 +8,26 @@ from importlib.util import find_spec
 from numba.core import event
 from scanpy import settings
 
+#: The bar appears only after this long, so that a quick fit shows none.
 _DELAY_SECONDS = 3
 
 
 class _CompileNotice(event.Listener):
-    """numba tells only of real compilation, and not of loading from its cache."""
+    """Prints a notice when numba first compiles one of this package's kernels.
 
-    is_told = False
+    numba reports only real compilation, and not loading from its cache.
+    """
+
+    #: This is kept on the class, so that the notice comes once in a process.
+    has_compiled = False
 
     def on_start(self, compiling: event.Event) -> None:
-        if compiling.data["dispatcher"].py_func.__module__.startswith("overgfm_sc") and not self.is_told:
-            _CompileNotice.is_told = True
-            if settings.verbosity >= 1 and sys.stderr is not None:
-                print("OverGFM is compiling for this computer. That takes seconds, once.", file=sys.stderr)
+        module = compiling.data["dispatcher"].py_func.__module__
+        if not module.startswith("overgfm_sc") or _CompileNotice.has_compiled:
+            return
+        _CompileNotice.has_compiled = True
+        if settings.verbosity >= 1 and sys.stderr is not None:
+            print("OverGFM is compiling for this computer. That takes seconds, once.", file=sys.stderr)
 
     def on_end(self, _: event.Event) -> None: ...
 
@@ -30,10 +37,15 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
+def _in_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
 @contextmanager
 def _bar() -> Iterator[Callable[[float], object]]:
+    """Yield a function that moves a bar to the share of work done, or does nothing if no one would see it."""
     in_notebook = _in_notebook()
-    if settings.verbosity < 1 or not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
+    if settings.verbosity < 1 or not (in_notebook or _in_terminal()):
         yield lambda _: None
         return
     if in_notebook and find_spec("ipywidgets"):
