@@ -1,4 +1,8 @@
-"""Genes as people list them in one field."""
+"""Split the genes that people list in one field, and compare them with the data's genes.
+
+Genes are compared by their keys, which `gene_key` gives. Throughout this package, `known` holds the keys of
+the data's genes. It tells genes from other text where the layout does not.
+"""
 
 import re
 from collections.abc import Container, Iterable, Sequence
@@ -7,84 +11,82 @@ import pandas as pd
 
 from .lines import fold, without_version
 
-_STATE_FIRST = re.compile(r"^((un)?spliced|ambiguous)[-_.:](.+)")
-_UNSPLICED = re.compile(r"(.+)[-_.]([UI]|unspliced|nascent|intron(ic)?)")
-_SPLICING = re.compile(r"^(.+)[-_.]([UISA]|(un)?spliced|nascent|mature|(intr|ex)on(ic)?|ambiguous)$")
+#: A decimal number, with or without a sign and an exponent.
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+#: A weight after a gene, as in "CD3D,1.0" or "CD3D:1.0".
 _WEIGHT = re.compile(rf"[,:] ?{_NUMBER.pattern}$")
-
-
-_BARCODE = re.compile(r"[ACGT]{12}|[ACGT]{8}[_-][ACGT]{8}")
-_FEATURE = re.compile(r"ENS[A-Z]*G\d{6}|FBgn\d{7}|WBGene\d{8}|AT[1-5]G\d{5}|chr[\dXY]+[:_-]\d+[_-]\d+")
-#: Nearly every list of an animal's genes has some of these families.
-_FAMILY = re.compile(
-    r"(RP[LS]-?\d+[A-Z]?|SLC\d+A\d+|COL\d+A\d|MT-[A-Z]{2,3}\d|ACTB|GAPDH|MALAT1)$", re.IGNORECASE
-)
-_FEWEST_OF_FAMILIES = 5
-
-
-def like_barcodes(names: Sequence[object]) -> bool:
-    some = names[:: len(names) // 200 + 1]
-    return 2 * sum(bool(_BARCODE.search(str(name))) for name in some) > len(some)
-
-
-def like_genes(names: Sequence[object]) -> bool:
-    """Or like peaks."""
-    some = [str(name) for name in names[:: len(names) // 20_000 + 1]]
-    are_ids = 2 * sum(bool(_FEATURE.match(name)) for name in some[:200]) > len(some[:200])
-    return are_ids or sum(bool(_FAMILY.match(name)) for name in some) >= _FEWEST_OF_FAMILIES
-
-
-def splicing_twins(names: Sequence[object]) -> list[str] | None:
-    """Each column's gene, if genes have one for each splicing state, as alevin-fry's "-U" and "-A" are."""
-    if not any(
-        _SPLICING.match(str(name)) or _STATE_FIRST.match(str(name))
-        for name in names[:: len(names) // 200 + 1]
-    ):
-        return None
-    texts = [_STATE_FIRST.sub(r"\3-\1", str(name)) for name in names]
-    twice = {found[1] for name in texts if (found := _UNSPLICED.fullmatch(name))}
-    if 4 * len(twice) < len(texts):
-        return None
-    genes = [name if name in twice else _SPLICING.sub(r"\1", name) for name in texts]  # HLA-A is a gene
-    return genes if 4 * len(set(genes)) < 3 * len(texts) else None
+#: CellMarker brackets the genes of a complex, and a data frame writes a list as Python does.
+_BRACKET_OR_QUOTE = re.compile(r"""[][{}"']""")
+#: To save time, this many rows of a table stand for all of them in `share_known_in_table`.
+_SAMPLED_ROWS = 200
 
 
 def gene_key(name: str) -> str:
-    """The form in which genes are compared."""
+    """Return the form in which genes are compared, which ignores case and an Ensembl id's version."""
     return fold(without_version(name.strip()))
 
 
-def _within(word: str, known: Container[str]) -> list[str]:
-    """The known genes of "CD3D:1.0", "CD3D/CD3E" or "CD3D+"; any other word as it is."""
-    parts = [gene_key(part) for part in re.split("[/+]", _WEIGHT.sub("", word))]
-    return (
-        [gene_key(word)] if gene_key(word) in known else [p for p in parts if p in known] or [gene_key(word)]
-    )
+def split_genes(genes: object, known: Container[str] = ()) -> set[str]:
+    """Return the keys of a collection's genes, or of the genes that one string lists."""
+    if isinstance(genes, str):
+        return set(_genes_in_text(genes, known))
+    members = genes if isinstance(genes, Iterable) else [genes]
+    keys: set[str] = set()
+    for gene in members:
+        if not isinstance(gene, str) and pd.isna(gene):
+            continue
+        # A column of Entrez ids with a gap is read as floats.
+        word = str(int(gene)) if isinstance(gene, float) else str(gene)
+        keys.update(_genes_in_word(word, known))
+    keys.discard("")
+    return keys
 
 
-def _listed(text: str, known: Container[str]) -> list[str]:
-    """Only `known` can tell a name that holds a space, a comma or a bracket from a list."""
+def _genes_in_text(text: str, known: Container[str]) -> list[str]:
+    """Return the keys of the genes that a string lists.
+
+    Only `known` can tell a name that holds a space, a comma or a bracket from a list. So the text is taken
+    apart in steps, and a piece that is a known gene is taken apart no further.
+    """
     if gene_key(text) in known:
         return [gene_key(text)]
-    names: list[str] = []
+    keys: list[str] = []
     for item in re.split("[,;|]", text):
-        # CellMarker brackets the genes of a complex, and a data frame writes a list as Python does.
-        bare = item if gene_key(item) in known else re.sub(r"""[][{}"']""", " ", item)
-        words = [bare] if gene_key(bare) in known else bare.split()
-        names += [name for word in words for name in _within(word, known)]
-    # In "CD3D,1.0" and "915,0.5" the number is a weight. In "915,916" both are Entrez ids.
-    has_symbols = not all(map(_NUMBER.fullmatch, names))
-    return [name for name in names if not _NUMBER.fullmatch(name) or (name.isdecimal() and not has_symbols)]
+        bare_item = item if gene_key(item) in known else _BRACKET_OR_QUOTE.sub(" ", item)
+        words = [bare_item] if gene_key(bare_item) in known else bare_item.split()
+        for word in words:
+            keys += _genes_in_word(word, known)
+    # In "CD3D,1.0" and "915,0.5" the last number is a weight. In "915,916" both are Entrez ids.
+    symbols = [key for key in keys if not _NUMBER.fullmatch(key)]
+    if symbols:
+        return symbols
+    return [key for key in keys if key.isdecimal()]
 
 
-def split_genes(genes: object, known: Container[str] = ()) -> set[str]:
-    """The keys of a collection's genes, or of those that one string lists."""
+def _genes_in_word(word: str, known: Container[str]) -> list[str]:
+    """Return the known genes in "CD3D:1.0", "CD3D/CD3E" or "CD3D+", and for any other word its key."""
+    word_key = gene_key(word)
+    if word_key in known:
+        return [word_key]
+    pieces = re.split("[/+]", _WEIGHT.sub("", word))
+    known_pieces = [key for key in map(gene_key, pieces) if key in known]
+    return known_pieces or [word_key]
 
-    if isinstance(genes, str):
-        return set(_listed(genes, known))
-    genes = genes if isinstance(genes, Iterable) else [genes]
-    present = (gene for gene in genes if isinstance(gene, str) or not pd.isna(gene))
-    # A column of Entrez ids with a gap is read as floats.
-    words = (str(int(gene) if isinstance(gene, float) else gene) for gene in present)
-    return {name for word in words for name in _within(word, known)} - {""}
+
+def share_known(fields: Sequence[object], known: Container[str]) -> float:
+    """Return the share of the non-empty fields that list a known gene, or 0 if all are empty."""
+    n_filled = 0
+    n_known = 0
+    for field in fields:
+        genes = split_genes(field, known)
+        if genes:
+            n_filled += 1
+        if any(gene in known for gene in genes):
+            n_known += 1
+    return n_known / max(n_filled, 1)
+
+
+def share_known_in_table(rows: Sequence[Sequence[object]], first_column: int, known: Container[str]) -> float:
+    """Return `share_known` for a table's first rows, from `first_column` on."""
+    fields = [field for row in rows[:_SAMPLED_ROWS] for field in row[first_column:]]
+    return share_known(fields, known)

@@ -1,21 +1,20 @@
-"""Tables of sets and genes: a row for each pair or each set, or a column for each set."""
+"""Read a table whose header names a column of sets and a column of genes."""
 
 import re
-from collections.abc import Container, Sequence
-from itertools import takewhile
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from .._errors import InputError
-from .genes import split_genes
 from .lines import find_column, fold
 
-#: Each set's name, and a field or a collection that lists genes.
+#: Each pair is a set's name, and a field or a collection that lists genes. A name may recur.
 Pairs: TypeAlias = list[tuple[Any, object]]
+#: A table's rows. Those of a data frame may hold more than text.
 Rows: TypeAlias = Sequence[Sequence[Any]]
 
-# Headings as PanglaoDB, CellMarker, ScType, msigdbr, decoupler, clusterProfiler, Seurat and scanpy write
-# them, best first.
-_TERM_HEADINGS = (
+#: Headings of the sets' names, best first, as PanglaoDB, CellMarker, ScType, msigdbr, decoupler,
+#: clusterProfiler, Seurat and scanpy write them.
+TERM_HEADINGS = (
     "term",
     "cell name",
     "cell type",
@@ -31,6 +30,7 @@ _TERM_HEADINGS = (
     "annotation",
     "label",
 )
+#: Headings of the genes, best first, from the same sources.
 _GENE_HEADINGS = (
     "official gene symbol",
     "gene symbol",
@@ -48,14 +48,19 @@ _GENE_HEADINGS = (
     "pos",
     "up",
 )
-#: Over a first column of names, these say that each set has a row.
-_NAME_HEADINGS = (*_TERM_HEADINGS, "name", "type", "source", "signature", "cell")
-_LOWERED = re.compile(
+#: The heading of one of several columns of genes, such as "marker1".
+_NUMBERED_GENE_HEADING = re.compile(r"(marker|gene)[ _.]?\d+", re.IGNORECASE)
+#: The remedy for a table whose layout cannot be told.
+NEEDS_HEADINGS = "Name one column 'term' or 'cell type' and another 'gene'"
+
+#: Headings of a column that says whether a gene is raised or lowered in its set.
+_DIRECTION_HEADINGS = ("direction", "sign", "regulation", "marker type", "polarity", "expression")
+#: A direction or a heading that marks genes as lowered or absent.
+LOWERED = re.compile(
     r"^(neg|down|low\b|not|absent|exclu)|negative|\bdown\b|^(-|-1(\.0*)?|.*\(-\))$", re.IGNORECASE
 )
-_DIRECTION_HEADINGS = ("direction", "sign", "regulation", "marker type", "polarity", "expression")
-NEEDS_HEADINGS = f"Name one column {_TERM_HEADINGS[0]!r} or 'cell type' and another 'gene'"
-_CHANGE_HEADINGS = (
+#: Headings of a signed effect, which is positive for a marker.
+_FOLD_CHANGE_HEADINGS = (
     "avg log2fc",
     "avg logfc",
     "avg diff",
@@ -65,159 +70,139 @@ _CHANGE_HEADINGS = (
     "log2foldchange",
     "weight",
 )
-_ADJUSTED_HEADINGS = ("p val adj", "pvals adj")
-#: Tables of enriched terms have these too, so they count only beside a fold change.
-_OTHER_ADJUSTED = ("padj", "fdr", "adj p val")
-_NUMBERED = re.compile(r"(marker|gene)[ _.]?\d+", re.IGNORECASE)
-_COUNTER = re.compile(r"([a-z]|marker|gene|rank|top|column|col|var|row|\.+)?[ _.]?\d+(\.0)?", re.IGNORECASE)
+#: Seurat's and scanpy's headings of a gene's adjusted p-value.
+_ADJUSTED_P_HEADINGS = ("p val adj", "pvals adj")
+#: Tables of enriched terms have these headings too, so they count only beside a fold change.
+_AMBIGUOUS_ADJUSTED_P_HEADINGS = ("padj", "fdr", "adj p val")
+#: A gene with a larger adjusted p-value is no marker. This is the conventional level.
+_LARGEST_ADJUSTED_P = 0.05
+
+#: Headings of the column that `species` chooses by.
+_SPECIES_HEADINGS = ("species", "species type", "organism")
+#: Species are compared by PanglaoDB's codes.
 _SPECIES_CODES = {"human": "hs", "homo sapiens": "hs", "mouse": "mm", "mus musculus": "mm"}
 
 
-def _is_blank(heading: str) -> bool:
+def is_blank(heading: str) -> bool:
+    """Return whether a heading is empty, or what pandas puts in place of an empty one."""
     return not heading or heading.startswith("Unnamed: ")
 
 
-def _term_and_gene(header: list[str]) -> tuple[int | None, int | None]:
-    gene = find_column(header, _GENE_HEADINGS)
-    if gene is None and find_column(header, ("group",)) is not None:  # scanpy's and presto's
-        gene = find_column(header, ("names", "feature"))
-    if gene is None:
-        gene = next((j for j, name in enumerate(header) if _NUMBERED.fullmatch(name)), None)
-    term = find_column(header, _TERM_HEADINGS)
-    if term is None and find_column(header, ("target",)) is not None:  # elsewhere a source is a citation
-        term = find_column(header, ("source",))
-    return term, gene
-
-
 def has_headings(header: list[str]) -> bool:
-    return None not in _term_and_gene(header)
+    """Return whether a header names both a column of sets and a column of genes."""
+    return _term_column(header) is not None and _gene_column(header) is not None
+
+
+def by_headings(header: list[str], rows: Rows, species: str | None) -> Pairs:
+    """Return the sets of a table that `has_headings`, without rows of other species or of non-markers."""
+    term_column = _term_column(header)
+    gene_column = _gene_column(header)
+    assert term_column is not None
+    assert gene_column is not None
+    if species is not None:
+        rows = _rows_of_species(header, rows, species)
+    marker_rows = _rows_of_markers(header, rows)
+    if rows and not marker_rows:
+        raise InputError(
+            "No gene of the table is raised in its group with an adjusted p-value of at most "
+            f"{_LARGEST_ADJUSTED_P}. To use its rows as they are, keep only the columns of groups and genes."
+        )
+
+    # Where each set has one row, its genes go on under numbered, repeated or blank headings.
+    gene_columns = [gene_column]
+    for j in range(gene_column + 1, len(header)):
+        is_numbered = _NUMBERED_GENE_HEADING.fullmatch(header[j])
+        is_repeated = header[j] == header[gene_column]
+        if not (is_numbered or is_repeated or is_blank(header[j])):
+            break
+        gene_columns.append(j)
+    return [(row[term_column], row[j]) for row in marker_rows for j in gene_columns]
+
+
+def _has_column(header: list[str], heading: str) -> bool:
+    return find_column(header, (heading,)) is not None
+
+
+def _term_column(header: list[str]) -> int | None:
+    column = find_column(header, TERM_HEADINGS)
+    # decoupler pairs a source with a target. Elsewhere a source is a citation.
+    if column is None and _has_column(header, "target"):
+        return find_column(header, ("source",))
+    return column
+
+
+def _gene_column(header: list[str]) -> int | None:
+    column = find_column(header, _GENE_HEADINGS)
+    if column is None and _has_column(header, "group"):  # scanpy's and presto's tables
+        column = find_column(header, ("names", "feature"))
+    if column is not None:
+        return column
+    for j, heading in enumerate(header):
+        if _NUMBERED_GENE_HEADING.fullmatch(heading):
+            return j
+    return None
+
+
+def _rows_of_markers(header: list[str], rows: Rows) -> Rows:
+    """Drop the rows of genes that are lowered in their group, or are not significant.
+
+    Seurat and scanpy also list the genes that a group lacks, and scanpy all the others too. The comparisons
+    are negated so that a row with a missing number stays.
+    """
+    change_column = find_column(header, _FOLD_CHANGE_HEADINGS)
+    if change_column is not None:
+        rows = [row for row in rows if not _number(row[change_column]) <= 0]
+
+    is_from_scanpy = _has_column(header, "names") and _has_column(header, "group")
+    score_column = find_column(header, ("scores",))
+    if is_from_scanpy and score_column is not None:
+        rows = [row for row in rows if not _number(row[score_column]) <= 0]
+
+    direction_column = find_column(header, _DIRECTION_HEADINGS)
+    if direction_column is not None:
+        rows = [row for row in rows if not LOWERED.search(str(row[direction_column]).strip())]
+
+    p_column = find_column(header, _ADJUSTED_P_HEADINGS)
+    if p_column is None and change_column is not None:
+        p_column = find_column(header, _AMBIGUOUS_ADJUSTED_P_HEADINGS)
+    if p_column is not None:
+        rows = [row for row in rows if not _number(row[p_column]) > _LARGEST_ADJUSTED_P]
+    return rows
 
 
 def _number(field: object) -> float:
+    """Read a number that may have a decimal comma, or a dash for its minus. Anything else gives NaN."""
+    text = re.sub("[\u2010-\u2015\u2212] ?", "-", str(field))
     try:
-        return float(re.sub("[\u2010-\u2015\u2212] ?", "-", str(field)).replace(",", "."))
+        return float(text.replace(",", "."))
     except ValueError:
         return float("nan")
 
 
-def _markers(header: list[str], rows: Rows) -> Rows:
-    """Seurat and scanpy also list the genes that a group lacks, and scanpy all the others too."""
-    is_ranking = find_column(header, ("names",)) is not None and find_column(header, ("group",)) is not None
-    for headings in (_CHANGE_HEADINGS, ("scores",) * is_ranking):
-        if (change := find_column(header, headings)) is not None:
-            rows = [row for row in rows if not _number(row[change]) <= 0]
-    if (direction := find_column(header, _DIRECTION_HEADINGS)) is not None:
-        rows = [row for row in rows if not _LOWERED.search(str(row[direction]).strip())]
-    has_changes = find_column(header, _CHANGE_HEADINGS) is not None
-    if (adjusted := find_column(header, _ADJUSTED_HEADINGS + _OTHER_ADJUSTED * has_changes)) is not None:
-        rows = [row for row in rows if not _number(row[adjusted]) > 0.05]
-    return rows
+def _rows_of_species(header: list[str], rows: Rows, species: str) -> Rows:
+    column = find_column(header, _SPECIES_HEADINGS)
+    if column is None:
+        raise _no_species_error()
+    listed = {str(row[column]) for row in rows}
+    wanted = {name for name in listed if _species_codes(name) & _species_codes(species)}
+    if not wanted:
+        raise InputError(f"No marker is for `species={species!r}`. The table has {sorted(listed)}.")
+    return [row for row in rows if str(row[column]) in wanted]
 
 
-def by_headings(header: list[str], rows: Rows, species: str | None) -> Pairs:
-    term, gene = _term_and_gene(header)
-    assert term is not None
-    assert gene is not None
-    if species is not None:
-        if (column := find_column(header, ("species", "species type", "organism"))) is None:
-            refuse_species(species)
-        else:
-            found = {str(row[column]) for row in rows}
-            wanted = {name for name in found if _species_codes(name) & _species_codes(species)}
-            if not wanted:
-                raise InputError(f"No marker is for `species={species!r}`. The table has {sorted(found)}.")
-            rows = [row for row in rows if str(row[column]) in wanted]
-    if rows and not (rows := _markers(header, rows)):
-        raise InputError(
-            "No gene of the table is raised in its group with an adjusted p-value of at most 0.05. To use "
-            "its rows as they are, keep only the columns of groups and genes."
-        )
-    # A row for each set goes on under numbered headings, or under none.
-    further = takewhile(
-        lambda j: _NUMBERED.fullmatch(header[j]) or header[j] == header[gene] or _is_blank(header[j]),
-        range(gene + 1, len(header)),
-    )
-    columns = [gene, *further]
-    return [(row[term], row[j]) for row in rows for j in columns]
-
-
-def share_known(fields: Sequence[object], known: Container[str]) -> float:
-    genes = [split_genes(field, known) for field in fields]
-    return sum(any(gene in known for gene in own) for own in genes) / max(sum(map(bool, genes)), 1)
-
-
-def _are_counters(fields: Sequence[object]) -> bool:
-    """Whether they only number rows or columns, as 0, 1, 2 or V1, V2 do."""
-    return all(_is_blank(str(field)) or _COUNTER.fullmatch(str(field)) for field in fields)
-
-
-def by_named_rows(rows: Rows, known: Container[str]) -> Pairs | None:
-    """A row for each set, if known genes follow a name. The first row may be a header."""
-    header, names = [str(field) for field in rows[0]], [str(row[0]) for row in rows[1:]]
-    if max(map(len, rows)) == len(header) + 1 and not share_known(header, known):
-        header = ["", *header]  # R gives row names no heading
-    usual = share_known([field for row in rows[:200] for field in row[1:]], known)
-    if not usual:  # the genes may come first, with their set beside them
-        is_swapped = all(len(row) == 2 for row in rows) and share_known(header[:1], known)
-        return [(name, gene) for gene, name in rows] if is_swapped else None
-    if share_known(names, known) > usual / 2:
-        return None
-    if share_known(header[1:], known):
-        return [(row[0], field) for row in rows for field in row[1:] if field != ""]
-    # Below a header, the first column may also be a set of genes that the data lacks.
-    is_named = _is_blank(header[0]) or find_column(header[:1], _NAME_HEADINGS) is not None
-    is_named |= 2 * sum(" " in name for name in names) >= len(names) or any(map(_LOWERED.search, header))
-    if _are_counters(names):
-        if _are_counters(header[1:]):
-            raise InputError(
-                f"Both the rows and the columns of the markers are only numbered. {NEEDS_HEADINGS}."
-            )
-        if find_column(header[:1], _NAME_HEADINGS) is None:
-            return None
-    elif not (is_named or _are_counters(header[1:])):
-        return None
-    lowered = {j for j, heading in enumerate(header) if _LOWERED.search(heading)}
-    return [(row[0], field) for row in rows[1:] for j, field in enumerate(row) if j and j not in lowered]
-
-
-def _without_negatives(pairs: Pairs) -> Pairs:
-    """Of the twin columns "B_pos" and "B_neg" the first is "B"."""
-    signs = [
-        re.fullmatch(r"(.+?)[ _.(-]+(?:(pos)(?:itive)?|neg(?:ative)?)\)?", str(name), re.I)
-        for name, _ in pairs
-    ]
-    if not all(signs) or len({bool(own[2]) for own in signs if own}) < 2:
-        return pairs
-    return [(own[1], genes) for own, (_, genes) in zip(signs, pairs, strict=True) if own and own[2]]
-
-
-def by_columns(header: list[str], rows: Rows, known: Container[str]) -> Pairs | None:
-    """A column for each set, if known genes lie below most headings and are rare among them."""
-    width = max(map(len, rows), default=0)
-    header = [""] * (width == len(header) + 1) + header  # R gives row names no heading
-    columns = [
-        (name, [row[j] for row in rows if j < len(row)])
-        for j, name in enumerate(header)
-        if not _is_blank(name)
-    ]
-    shares = [share_known(fields, known) for _, fields in columns]
-    if width > len(header) or 2 * sum(map(bool, shares)) <= len(columns):
-        return None
-    if max(shares[0], 1e-9 * (len(columns) > 2)) <= share_known([name for name, _ in columns[1:]], known) / 2:
-        return None
-    if len(columns) == 1 and share_known(header, known):  # a bare list of genes
-        return None
-    return _without_negatives([(name, field) for name, fields in columns for field in fields])
-
-
-def _species_codes(names: str) -> set[str]:
-    """PanglaoDB writes "Mm Hs" for a marker of both species."""
-    names = fold(names)
-    return {
-        _SPECIES_CODES.get(name, name) for name in ([names] if names in _SPECIES_CODES else names.split())
-    }
+def _species_codes(field: str) -> set[str]:
+    """Return the codes of the species that a field names. PanglaoDB writes "Mm Hs" for a marker of both."""
+    field = fold(field)
+    if field in _SPECIES_CODES:
+        return {_SPECIES_CODES[field]}
+    return {_SPECIES_CODES.get(word, word) for word in field.split()}
 
 
 def refuse_species(species: str | None) -> None:
+    """Raise if a species was asked for. This is for the formats that do not record one."""
     if species is not None:
-        raise InputError("The markers have no column 'species' to choose from. Leave `species` out.")
+        raise _no_species_error()
+
+
+def _no_species_error() -> InputError:
+    return InputError("The markers have no column 'species' to choose from. Leave `species` out.")
