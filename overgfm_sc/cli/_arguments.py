@@ -1,4 +1,4 @@
-"""The subcommands and their flags."""
+"""Define the subcommands and their flags."""
 
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
@@ -9,6 +9,7 @@ from . import _demo, _fit
 
 
 def build_parser() -> ArgumentParser:
+    """Return the parser. The options that it gives hold the chosen subcommand's function as `run`."""
     # Without abbreviations, a new flag cannot break an existing pipeline.
     parser = ArgumentParser(
         prog="overgfm-sc",
@@ -17,13 +18,20 @@ def build_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(required=True, dest="command")
-    for name, run, add_flags, summary in (
-        ("fit", _fit.run, _fit_flags, "fit raw counts, and write them with the results of og.tl.overgfm"),
-        ("demo", _demo.run, _demo_flags, "fit 700 example cells, and draw their gene programs beside PCA"),
-    ):
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        command.set_defaults(run=run)
-        add_flags(command)
+
+    summary = "fit raw counts, and write them with the results of og.tl.overgfm"
+    fit = commands.add_parser("fit", help=summary, description=summary, allow_abbrev=False)
+    fit.set_defaults(run=_fit.run)
+    _add_general_flags(fit)
+    _add_data_flags(fit)
+    _add_model_flags(fit)
+
+    summary = "fit 700 example cells, and draw their gene programs beside PCA"
+    demo = commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False)
+    demo.set_defaults(run=_demo.run)
+    demo.add_argument(
+        "-o", "--output", type=_path, default="overgfm_demo.png", help="the picture (default: %(default)s)"
+    )
     return parser
 
 
@@ -41,13 +49,7 @@ def _n_comps(text: str) -> int | str:
     return text if text in ("auto", "svr") else _positive(text)
 
 
-def _demo_flags(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "-o", "--output", type=_path, default="overgfm_demo.png", help="the picture (default: %(default)s)"
-    )
-
-
-def _fit_flags(parser: ArgumentParser) -> None:
+def _add_general_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "input",
@@ -67,9 +69,12 @@ def _fit_flags(parser: ArgumentParser) -> None:
     add("--n-jobs", type=int, metavar="N", help="threads (default: all available cores)")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
-    add = parser.add_argument_group(
+
+def _add_data_flags(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group(
         "data", "A flag with [MOD=] applies to all modalities, or is repeated for each that it names."
-    ).add_argument
+    )
+    add = group.add_argument
     add(
         "--layer",
         action="append",
@@ -117,7 +122,10 @@ def _fit_flags(parser: ArgumentParser) -> None:
     add("--batch-key", action="append", metavar="COLUMN", help="an obs column of batches; can be repeated")
     add("--covariate", action="append", metavar="COLUMN", help="an obs column to adjust for; can be repeated")
 
-    add = parser.add_argument_group("model").add_argument
+
+def _add_model_flags(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("model")
+    add = group.add_argument
     add("-n", "--n-comps", type=_n_comps, metavar="N", help="factors: a number, auto or svr (default: 30)")
     add(
         "--views",

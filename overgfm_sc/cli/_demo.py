@@ -1,4 +1,4 @@
-"""`overgfm-sc demo`."""
+"""`overgfm-sc demo` fits the example data, prints its clusters and draws its gene programs."""
 
 from argparse import Namespace
 
@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
         pp.neighbors(adata, method="gauss")
         tl.louvain(adata)
         tl.programs(adata)
-        print(_clusters(adata), flush=True)
+        print(_cluster_table(adata), flush=True)
         # On a busy machine t-SNE's threads wait for one another far longer than so few cells take.
         with threadpool_limits(1, "openmp"):
             adata.obsm["X_tsne"] = TSNE(random_state=0).fit_transform(adata.obsm["X_overgfm"])
@@ -32,10 +32,14 @@ def run(options: Namespace) -> None:
     print(f"Wrote {options.output}, which shows gene programs beside principal components.")
 
 
-def _clusters(adata: AnnData) -> str:
+def _cluster_table(adata: AnnData) -> str:
+    """Return a table of each cluster's size, most active program and commonest published label."""
     activities = adata.obsm["overgfm_programs"]
     lines = ["", f"Cluster  Cells  {'Most active program':<28}Commonest published label"]
     for cluster, labels in adata.obs.groupby("louvain", observed=True)["label"]:
-        program, shares = activities.loc[labels.index].mean().idxmax(), labels.value_counts(normalize=True)
-        lines.append(f"{cluster:>7}  {len(labels):>5}  {program:<28}{shares.index[0]} ({shares.iloc[0]:.0%})")
-    return "\n".join([*lines, ""])
+        program = activities.loc[labels.index].mean().idxmax()
+        label_shares = labels.value_counts(normalize=True)
+        commonest_label = f"{label_shares.index[0]} ({label_shares.iloc[0]:.0%})"
+        lines.append(f"{cluster:>7}  {len(labels):>5}  {program:<28}{commonest_label}")
+    lines.append("")
+    return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""`--n-top-genes` and `--min-cells`."""
+"""Narrow the features to fit, as `--n-top-genes` and `--min-cells` ask."""
 
 from collections.abc import Sequence
 
@@ -18,61 +18,93 @@ from ..core.method.count_matrix import CountMatrix
 from ..core.method.embed import choose_genes
 
 
-def _top_genes(
-    counts: Input, allowed: np.ndarray, n_genes: int, design: Design | None, seed: int, pool: Pool
-) -> np.ndarray:
-    if allowed.sum() <= n_genes:
-        return allowed
-    if (empty := near_empty([counts], design)) is not None:
-        counts, design = counts.of_cells(~empty, pool), None if design is None else design.take(~empty)
-    matrix = CountMatrix(*counts.cut_to(np.flatnonzero(allowed)), "RNA", ["lognorm"], [], counts.scan.totals)
-    chosen = allowed.copy()
-    chosen[allowed] = choose_genes(matrix, n_genes, design, seed, pool)
-    return chosen
-
-
 def choose_features(
     modalities: list[Modality],
+    *,
     views: Sequence[Views],
     searches: list[Search],
     masks: list[Mask],
     excluded: list[Excluded],
-    floors: list[int],
+    min_cells: list[int],
     n_top_genes: int | None,
     design: Design | None,
     seed: int,
     pool: Pool,
 ) -> list[Mask]:
-    """Each modality's `mask_var`, narrowed by its floor on cells and, for RNA, to the variable genes."""
-    chosen, found_genes = list(masks), False
-    if not (any(floors) or n_top_genes):
-        return chosen
-    # Each AnnData has one mask, whatever its types of feature.
-    kept = {modality.name: np.zeros(modality.adata.n_vars, bool) for modality in modalities}
-    flagged = set()
-    # A new selection replaces the stored one, and stays within a mask that was asked for.
-    unflagged = choose(modalities, masks, excluded, quiet=True, flags=False)
-    for k, (stored, fresh) in enumerate(zip(choose(modalities, masks, excluded), unflagged, strict=True)):
-        modality = stored.modality
-        if views[k] == [] or not fresh.wanted.any():
-            continue
-        counts = read_input(fresh.modality, searches[k], views[k], pool, fresh.wanted)
-        is_rna = counts.is_counts and (len(modalities) == 1 or recognise(counts)[0] == "RNA")
-        top = n_top_genes if is_rna else None
-        allowed = np.append((fresh if top else stored).wanted, False)[counts.var_rows]
-        keep = allowed & (counts.scan.nonzero >= floors[k])
-        if allowed.any() and not keep.any():
-            raise InputError(
-                f"No feature of {modality.label} is seen in {floors[k]:,} cells. Lower --min-cells."
-            )
-        if top:
-            keep, found_genes = _top_genes(counts, keep, top, design, seed, pool), True
-            flagged.add(modality.name)
-        kept[modality.name][counts.var_rows[keep]] = True
-        chosen[k] = kept[modality.name] if top or floors[k] else masks[k]
+    """Return each modality's `mask_var`, narrowed to the features that are seen in `min_cells` cells.
+
+    With `n_top_genes`, RNA is narrowed further to that many genes, which are stored as `highly_variable`.
+    Each of the lists has an entry for each modality.
+    """
+    narrowed_masks = list(masks)
+    if not any(min_cells) and not n_top_genes:
+        return narrowed_masks
+
+    # A new choice of genes replaces the stored `highly_variable`, but stays within a mask that was asked for.
+    choices_without_flags = choose(modalities, masks, excluded, quiet=True, flags=False)
+    choices_with_flags = choose(modalities, masks, excluded)
+    # The modalities that are types of feature within one AnnData have its name, and so fill in one mask.
+    var_masks = {modality.name: np.zeros(modality.adata.n_vars, bool) for modality in modalities}
+    names_with_top_genes = set()
+
     for k, modality in enumerate(modalities):
-        if modality.name in flagged:
-            modality.adata.var["highly_variable"], chosen[k] = kept[modality.name], "highly_variable"
-    if n_top_genes and not found_genes:
+        with_flags = choices_with_flags[k]
+        without_flags = choices_without_flags[k]
+        if views[k] == [] or not without_flags.wanted.any():
+            continue
+        counts = read_input(without_flags.modality, searches[k], views[k], pool, without_flags.wanted)
+        is_rna = counts.is_counts and (len(modalities) == 1 or recognise(counts)[0] == "RNA")
+        var_mask = var_masks[modality.name]
+        if is_rna and n_top_genes:
+            kept = _seen_in_enough_cells(counts, without_flags.wanted, min_cells[k])
+            kept = _top_genes(counts, kept, n_top_genes, design, seed, pool)
+            names_with_top_genes.add(modality.name)
+        else:
+            kept = _seen_in_enough_cells(counts, with_flags.wanted, min_cells[k])
+            if min_cells[k]:
+                narrowed_masks[k] = var_mask
+        var_mask[counts.var_rows[kept]] = True
+
+    if n_top_genes and not names_with_top_genes:
         raise InputError("--n-top-genes found no RNA counts to choose from. Use --mask-var or --min-cells.")
+    for k, modality in enumerate(modalities):
+        if modality.name in names_with_top_genes:
+            modality.adata.var["highly_variable"] = var_masks[modality.name]
+            narrowed_masks[k] = "highly_variable"
+    return narrowed_masks
+
+
+def _seen_in_enough_cells(counts: Input, wanted: np.ndarray, min_cells: int) -> np.ndarray:
+    """Return a mask of the features of `counts` that are seen in `min_cells` cells and are `wanted`.
+
+    `wanted` is a mask over the rows of var.
+    """
+    # A feature that only .raw has is in row -1, and so gets the appended False.
+    allowed = np.append(wanted, False)[counts.var_rows]
+    kept = allowed & (counts.scan.nonzero >= min_cells)
+    if allowed.any() and not kept.any():
+        raise InputError(
+            f"No feature of {counts.modality.label} is seen in {min_cells:,} cells. Lower --min-cells."
+        )
+    return kept
+
+
+def _top_genes(
+    counts: Input, allowed: np.ndarray, n_genes: int, design: Design | None, seed: int, pool: Pool
+) -> np.ndarray:
+    """Return a mask of the `n_genes` among the `allowed` genes that a fit would choose."""
+    if allowed.sum() <= n_genes:
+        return allowed
+    # Near-empty barcodes have no say in the choice, as they have none in a fit.
+    is_empty = near_empty([counts], design)
+    if is_empty is not None:
+        counts = counts.of_cells(~is_empty, pool)
+        if design is not None:
+            design = design.take(~is_empty)
+    source, scan = counts.cut_to(np.flatnonzero(allowed))
+    matrix = CountMatrix(
+        source=source, scan=scan, assay="RNA", views=["lognorm"], fitted=[], depths=counts.scan.totals
+    )
+    chosen = allowed.copy()
+    chosen[allowed] = choose_genes(matrix, n_genes, design, seed, pool)
     return chosen

@@ -1,1 +1,1 @@
-"""Reading inputs and writing outputs."""
+"""Read the command's inputs and write its outputs."""

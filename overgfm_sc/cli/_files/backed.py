@@ -1,6 +1,6 @@
 """`--backed`: fit an h5ad file whose matrices stay on disk.
 
-anndata's own backed mode loads every layer, and the counts are often in one.
+anndata's backed mode will not do, since it loads every layer, and the counts are often in one.
 """
 
 import shutil
@@ -18,12 +18,15 @@ from ...core.data.containers import Matrix
 from .formats import nullable_strings
 from .read import reading
 
-_LOADED = ("obs", "var", "varm", "uns")
+#: The slots that are read into memory.
+_LOADED_SLOTS = ("obs", "var", "varm", "uns")
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[AnnData]:
+    """Yield an AnnData whose X, layers and raw counts are read from the file on demand."""
     with ExitStack() as stack:
+        # The yield lies outside `reading`, so that an error of the fit is not blamed on the file.
         with reading(path):
             file = None if path.is_dir() else stack.enter_context(h5py.File(path, "r"))
             if file is None or file.attrs.get("encoding-type") != "anndata":
@@ -31,20 +34,23 @@ def opened(path: Path) -> Iterator[AnnData]:
                     f"--backed takes an h5ad file from anndata 0.8 or later, which {path} is not. "
                     "Leave --backed out."
                 )
-            adata = AnnData(
-                _on_disk(file["X"]) if "X" in file else None,
-                layers={name: _on_disk(layer) for name, layer in file.get("layers", {}).items()},
-                raw={"X": _on_disk(file["raw/X"]), "var": read_elem(file["raw/var"])}
-                if "raw/X" in file
-                else None,
-                obsm={name: read_elem(file["obsm"][name]) for name in _programs(file)},
-                **{name: read_elem(file[name]) for name in _LOADED if name in file},
-            )
+            adata = _backed_anndata(file)
         yield adata
 
 
-def _programs(file: h5py.File) -> list[str]:
-    """The entries of obsm that a new fit may remove."""
+def _backed_anndata(file: h5py.File) -> AnnData:
+    matrix = _on_disk(file["X"]) if "X" in file else None
+    layers = {name: _on_disk(layer) for name, layer in file.get("layers", {}).items()}
+    raw = None
+    if "raw/X" in file:
+        raw = {"X": _on_disk(file["raw/X"]), "var": read_elem(file["raw/var"])}
+    obsm = {name: read_elem(file["obsm"][name]) for name in _program_keys(file)}
+    loaded_slots = {name: read_elem(file[name]) for name in _LOADED_SLOTS if name in file}
+    return AnnData(matrix, layers=layers, raw=raw, obsm=obsm, **loaded_slots)
+
+
+def _program_keys(file: h5py.File) -> list[str]:
+    """Return the keys of obsm that hold programs. Only these are loaded, since a new fit may remove them."""
     return [name for name in file.get("obsm", ()) if name.endswith(SUFFIX)]
 
 
@@ -56,7 +62,7 @@ def write_copy(source: Path, adata: AnnData, path: Path) -> None:
     """Copy the file byte for byte, then put in the slots that a fit changes."""
     shutil.copyfile(source, path)
     with h5py.File(path, "r+") as file, nullable_strings():
-        for name in _programs(file):
+        for name in _program_keys(file):
             del file["obsm"][name]
         write_elem(file, "obs", adata.obs)
         write_elem(file, "var", adata.var)

@@ -1,4 +1,4 @@
-"""What reading and writing both need to know about zarr, MuData and names."""
+"""Helpers for zarr, anndata and mudata that reading and writing share."""
 
 import warnings
 from collections.abc import Iterator
@@ -17,7 +17,10 @@ def is_zarr(path: Path) -> bool:
 
 @contextmanager
 def repeated_names() -> Iterator[None]:
-    """Without the libraries' warnings. A gene and an antibody may share a name, and others are mended."""
+    """Silence anndata's and mudata's warnings about repeated names of features.
+
+    A gene and an antibody may share a name, and the names that repeat within an assay are made unique.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(Variable names|var_names) are not unique")
         warnings.filterwarnings("ignore", "Cannot join columns with the same name|Duplicated var_names")
@@ -25,14 +28,18 @@ def repeated_names() -> Iterator[None]:
 
 
 def nullable_strings() -> AbstractContextManager[object]:
-    """anndata 0.13 stores names so. 0.12 reads them, but writes them only when told to."""
-    is_asked = hasattr(anndata.settings, "allow_write_nullable_strings")
-    return anndata.settings.override(allow_write_nullable_strings=True) if is_asked else nullcontext()
+    """Return a context in which anndata writes nullable strings.
+
+    anndata 0.13 stores names as such strings. Version 0.12 reads them, but writes them only when told to.
+    """
+    if hasattr(anndata.settings, "allow_write_nullable_strings"):
+        return anndata.settings.override(allow_write_nullable_strings=True)
+    return nullcontext()
 
 
 @contextmanager
 def mudata_module() -> Iterator[ModuleType]:
-    """mudata, with 0.3 told to leave the modalities' columns where they are, as 0.4 does."""
+    """Yield mudata, with version 0.3 told to leave the modalities' columns where they are, as 0.4 does."""
     mudata = require("mudata", "mudata")
     option = mudata.set_options(pull_on_update=False) if hasattr(mudata, "set_options") else nullcontext()
     with option, repeated_names():
