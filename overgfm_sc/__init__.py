@@ -30,16 +30,26 @@ __all__ = [
     "pp",
     "tl",
 ]
-_IN_CORE = dict.fromkeys(("Binomial", "Counts", "Gaussian", "Poisson"), "blocks") | {
+#: The module that defines each of the public names that come from `core`.
+_CORE_MODULES = {
+    "Binomial": "blocks",
+    "Counts": "blocks",
+    "Gaussian": "blocks",
+    "Poisson": "blocks",
     "fit": "fit",
     "Model": "model",
 }
 
 
 def __getattr__(name: str) -> object:
-    """Import each part on first use, so that `fit` does without scanpy and Ctrl-C finds the command ready."""
-    if name in _IN_CORE:
-        return getattr(import_module(f"{__name__}.core.{_IN_CORE[name]}"), name)
+    """Import each public name on first use.
+
+    `fit` then runs without importing scanpy, and the command line is ready to handle Ctrl-C before the slow
+    imports begin.
+    """
+    if name in _CORE_MODULES:
+        module = import_module(f"{__name__}.core.{_CORE_MODULES[name]}")
+        return getattr(module, name)
     if name in __all__:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

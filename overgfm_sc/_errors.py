@@ -1,4 +1,4 @@
-"""The package's own errors and its warning."""
+"""The errors and the warning that the package raises."""
 
 import sys
 import warnings
@@ -21,7 +21,9 @@ class OverGFMWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the first line outside this package, which is the user's call."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, OverGFMWarning, stacklevel=level)
