@@ -1,1 +1,1 @@
-"""Fast maths that knows nothing of cells."""
+"""Fast numerical routines that know nothing of cells or genes."""

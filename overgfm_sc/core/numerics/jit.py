@@ -1,23 +1,25 @@
-"""The one place that sets numba's options."""
+"""The decorators that compile code with numba. This is the one place that sets numba's options."""
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, ParamSpec, TypeAlias, TypeVar
 
 import numba
-from numba.core.typing import Signature
+
+if TYPE_CHECKING:
+    from numba.core.typing import Signature
 
 P = ParamSpec("P")
 R = TypeVar("R")
 #: What an intrinsic returns: its signature, and the function that emits its code.
-Intrinsic: TypeAlias = tuple[Signature, Callable[..., object]]
+Intrinsic: TypeAlias = tuple["Signature", Callable[..., object]]
 
-# Neither "nnan" nor "ninf": a NaN must reach the objective. No "reassoc" either, which would undo
-# the rearrangements that avoid cancellation.
+# The fastmath flags leave out "nnan" and "ninf", because a NaN must reach the objective. They also leave out
+# "reassoc", which would undo the rearrangements that avoid cancellation.
 _OPTIONS = {"fastmath": {"contract", "arcp", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a serial loop that releases the GIL; the callers' thread pool is the parallelism."""
+    """Compile a serial loop that releases the GIL, so that the caller's threads can run it in parallel."""
     try:
         return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # a read-only install with no writable cache folder

@@ -1,61 +1,105 @@
-"""The leading eigenvectors of a matrix that is known only through its products, in few passes."""
+"""The leading eigenvectors of a matrix A that is known only through its products, in few passes.
+
+Randomised block Krylov iteration builds an orthonormal basis Q of the blocks S, A S, A^2 S, ..., for a thin
+starting block S. The eigenpairs of the small matrix Q' A Q then approximate the leading ones of A.
+
+Each product costs a pass over the data. Power iteration keeps only the last block, and takes twice the passes
+to find axes that lie close to the noise, as those that separate subtypes do.
+"""
 
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 
-from .sparse_products import LANES
+from .guards import TINY
+from .sparse_products import padded_width
 
 #: The least number of spare vectors in a block.
 OVERSAMPLING = 2
 #: The iteration ends when a pass adds less than this share to the eigenvalues' excess over the block's least.
 #: Data whose axes are all close to the noise, as in ATAC, thus gets more passes.
 KRYLOV_TOL = 0.04
+#: The range of the noise that is added to each block, beside the block's largest entry. The noise fills the
+#: first block's empty columns, and stands in for later blocks once the matrix's range is spent.
+_BLOCK_NOISE = 1e-5
+#: An eigenvalue far below this share of the largest hardly counts in the test of convergence.
+_NEGLIGIBLE_EIGENVALUE = 1e-5
+#: The eigenvalues of a block's Gram matrix are held above this share of the largest. Less is rounding error.
+_GRAM_FLOOR = 1e-15
 
 
 def _orthonormal(block: np.ndarray) -> np.ndarray:
-    """By the Gram matrix, which for a tall block is several times as fast as Householder's QR."""
-    exact = block.astype(float)
-    values, axes = np.linalg.eigh(exact.T @ exact)
-    return block @ (axes / np.sqrt(np.maximum(values, 1e-15 * values[-1]))).astype(np.float32)
+    """Return an orthonormal basis of the block's columns.
+
+    It comes from the Gram matrix, which for a tall block is several times as fast as Householder's QR.
+    """
+    in_double = block.astype(float)
+    eigenvalues, axes = np.linalg.eigh(in_double.T @ in_double)
+    lengths = np.sqrt(np.maximum(eigenvalues, _GRAM_FLOOR * eigenvalues[-1]))
+    return block @ (axes / lengths).astype(np.float32)
+
+
+def _has_converged(eigenvalues: np.ndarray, previous: np.ndarray, floor: float) -> bool:
+    """Tell whether the last pass raised the eigenvalues little, beside their excess over `floor`.
+
+    Each eigenvalue's growth and excess count relative to its size.
+    """
+    weights = 1 / (eigenvalues + _NEGLIGIBLE_EIGENVALUE * eigenvalues[0] + TINY)
+    growth = (eigenvalues - previous) @ weights
+    excess = (eigenvalues - floor) @ weights
+    return not growth > KRYLOV_TOL * excess  # written so that NaN ends the iteration too
+
+
+def _ritz_vectors(blocks: list[np.ndarray], coordinates: np.ndarray) -> np.ndarray:
+    """Return hstack(blocks) @ coordinates, with signs that make each vector's largest entry positive."""
+    block_ends = np.cumsum([block.shape[1] for block in blocks])
+    by_block = np.split(coordinates.astype(np.float32), block_ends[:-1])
+    vectors = blocks[0] @ by_block[0]
+    for block, block_coordinates in zip(blocks[1:], by_block[1:], strict=True):
+        vectors += block @ block_coordinates
+    largest_rows = np.abs(vectors).argmax(axis=0)
+    return vectors * np.sign(vectors[largest_rows, np.arange(vectors.shape[1])])
 
 
 def top_eigenpairs(
     times: Callable[[np.ndarray], np.ndarray], start: np.ndarray, q: int, seed: int, most_passes: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Randomised block Krylov iteration on a positive semidefinite matrix. `start` has any number of columns.
+    """Return the q largest eigenvalues of a positive semidefinite matrix, and their eigenvectors.
 
-    It keeps every pass's block, where power iteration keeps the last. The factors that part subtypes
-    lie close to the noise, and power iteration takes twice the passes to find them.
+    `times` multiplies the matrix by a block of vectors, and is called at most `most_passes` times. `start`
+    is a guess at the eigenvectors, with any number of columns.
     """
-    size, width = len(start), -(-(q + OVERSAMPLING) // LANES) * LANES
+    size = len(start)
+    width = padded_width(q + OVERSAMPLING)
     block = np.zeros((size, width), np.float32)
     block[:, : start.shape[1]] = start[:, :width]
-    # Noise fills the first block, and stands in for later ones once the matrix's range is spent.
-    noise = 1e-5 * (np.random.default_rng(seed).random(size * (width + 1), np.float32) - np.float32(0.5))
+    # One draw serves all the blocks, since each reads it from a different offset.
+    rng = np.random.default_rng(seed)
+    noise = _BLOCK_NOISE * (rng.random(size * (width + 1), np.float32) - np.float32(0.5))
+
     blocks: list[np.ndarray] = []
-    projected, values = np.zeros((0, 0)), np.zeros(q)
+    projected = np.zeros((0, 0))  # the upper triangle of Q' A Q
+    leading = np.zeros(q)
     while True:
-        block /= max(float(block.max()), -float(block.min()), 1e-30)
-        block += noise[len(projected) :][: block.size].reshape(block.shape)
-        block = block[:, : size - len(projected)]
+        n_basis_vectors = len(projected)
+        block /= max(float(block.max()), -float(block.min()), TINY)
+        block += noise[n_basis_vectors : n_basis_vectors + block.size].reshape(block.shape)
+        block = block[:, : size - n_basis_vectors]
+        # Rounding leaves a trace of the earlier blocks after one round of Gram-Schmidt, so there are two.
         for _ in range(2):
-            for own in blocks:
-                block -= own @ (own.T @ block)
+            for earlier in blocks:
+                block -= earlier @ (earlier.T @ block)
             block = _orthonormal(block)
         blocks.append(block)
+
         block = times(block)
-        projected = np.pad(projected, (0, block.shape[1]))
-        projected[:, -block.shape[1] :] = np.vstack([own.T @ block for own in blocks])
-        found, rotation = np.linalg.eigh(projected, UPLO="U")
-        before, values, floor = values, found[::-1][:q], found[-block.shape[1]]
-        growth, excess = np.array([values - before, values - floor]) @ (
-            1 / (values + 1e-5 * values[0] + 1e-30)
-        )
-        is_settled = len(blocks) > 1 and not growth > KRYLOV_TOL * excess
-        if is_settled or len(blocks) >= most_passes or len(projected) == size:
-            break
-    parts = np.split(rotation[:, ::-1][:, :q].astype(np.float32), np.arange(1, len(blocks)) * width)
-    vectors = reduce(np.add, (own @ part for own, part in zip(blocks, parts, strict=True)))
-    return values, vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(q)])
+        n_new = block.shape[1]
+        projected = np.pad(projected, (0, n_new))
+        projected[:, -n_new:] = np.vstack([earlier.T @ block for earlier in blocks])
+        eigenvalues, rotation = np.linalg.eigh(projected, UPLO="U")
+        previous = leading
+        leading = eigenvalues[::-1][:q]
+
+        has_converged = len(blocks) > 1 and _has_converged(leading, previous, floor=eigenvalues[-n_new])
+        if has_converged or len(blocks) >= most_passes or len(projected) == size:
+            return leading, _ritz_vectors(blocks, rotation[:, ::-1][:, :q])

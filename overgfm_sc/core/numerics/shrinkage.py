@@ -1,47 +1,71 @@
-"""Empirical Bayes shrinkage under a prior that mixes several spreads (Stephens, 2017).
+"""Empirical Bayes shrinkage of many estimates, under a prior that mixes normals (Stephens, 2017).
 
-The data sets each spread's weight. So a few large effects stay whole where most are near zero.
+Each estimate is b ~ N(beta, v), with a known variance v. The true effects have the prior
+
+    beta ~ sum_k w_k N(0, V_k),
+
+where the variances V_k are fixed and the weights w_k are learnt from all the estimates. Where most effects
+are near zero, a few large ones thus keep their size, which a single normal prior would shrink with the rest.
 """
 
 import numpy as np
 from scipy.special import softmax
 
-#: The prior's variances, for effects on a log scale. The first is next to none.
-VARIANCES = np.array([1e-8, *np.logspace(-3, 1, 9)], np.float32)
-#: The weights are learnt from at most this many effects, in this many rounds of EM.
-MOST_EFFECTS, ROUNDS = 10_000, 100
+#: The variances V_k of the prior's components, for effects on a log scale. The first stands for no effect.
+PRIOR_VARIANCES = np.array([1e-8, *np.logspace(-3, 1, 9)], np.float32)
+#: The weights are learnt from at most this many effects, since ten weights need no more.
+MAX_LEARNING_EFFECTS = 10_000
+#: The rounds of EM that learn the weights.
+EM_ROUNDS = 100
+#: Effects that are shrunk at once, which bounds the scratch memory.
+BLOCK_EFFECTS = 10_000
 
 
 def _log_likelihoods(effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Spreads x effects."""
-    total = VARIANCES[:, None] + variances
-    return -(effects**2 / total + np.log(total)) / 2
+    """Return log N(b; 0, V_k + v) up to a constant, as components x effects."""
+    total_variances = PRIOR_VARIANCES[:, None] + variances
+    return -(effects**2 / total_variances + np.log(total_variances)) / 2
 
 
-def _weights(effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """They start on the first spread, so that the others get no more than the data demands."""
-    some = slice(None, None, 1 + len(effects) // MOST_EFFECTS)
-    likelihoods = softmax(_log_likelihoods(effects[some], variances[some]), axis=0).astype(float)
-    weights = np.where(np.arange(len(VARIANCES)) == 0, 1, 1 / likelihoods.shape[1])
-    for _ in range(ROUNDS):
-        weights = weights * (likelihoods @ (1 / (weights @ likelihoods)))
-        weights += 1 / len(VARIANCES)  # one more effect, of any spread, so that none is ever ruled out
-        weights /= weights.sum()
+def _mixture_weights(effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Estimate the weights w_k by EM, from evenly spaced effects."""
+    stride = 1 + len(effects) // MAX_LEARNING_EFFECTS
+    likelihoods = softmax(_log_likelihoods(effects[::stride], variances[::stride]), axis=0).astype(float)
+    n_components, n_effects = likelihoods.shape
+    # Nearly all the weight starts on "no effect", so that the others get no more than the data demands.
+    weights = np.full(n_components, 1 / n_effects)
+    weights[0] = 1
+    for _ in range(EM_ROUNDS):
+        expected_counts = weights * (likelihoods @ (1 / (weights @ likelihoods)))
+        # One more effect is shared among the components, so that none is ever ruled out.
+        expected_counts += 1 / n_components
+        weights = expected_counts / expected_counts.sum()
     return weights.astype(np.float32)
 
 
+def _posterior(
+    effects: np.ndarray, variances: np.ndarray, log_weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each effect's posterior mean and standard deviation.
+
+    Within component k the posterior is N(c b, c v), where c = V_k / (V_k + v) is the share that is kept.
+    """
+    probabilities = softmax(_log_likelihoods(effects, variances) + log_weights[:, None], axis=0)
+    kept = PRIOR_VARIANCES[:, None] / (PRIOR_VARIANCES[:, None] + variances)
+    means = np.sum(probabilities * kept, axis=0) * effects
+    squared_errors = kept * variances + (kept * effects - means) ** 2
+    return means, np.sqrt(np.sum(probabilities * squared_errors, axis=0))
+
+
 def shrink(effects: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior means and standard deviations, for normal errors and a prior that mixes normals of mean 0."""
-    shape, effects, variances = effects.shape, effects.ravel(), variances.ravel()
-    log_weights, result = (
-        np.log(_weights(effects, variances))[:, None],
-        np.empty((2, len(effects)), effects.dtype),
-    )
-    for first in range(0, len(effects), MOST_EFFECTS):
-        own = slice(first, first + MOST_EFFECTS)
-        chances = softmax(_log_likelihoods(effects[own], variances[own]) + log_weights, axis=0)
-        kept = VARIANCES[:, None] / (VARIANCES[:, None] + variances[own])
-        result[0, own] = mean = np.sum(chances * kept, axis=0) * effects[own]
-        spread = kept * variances[own] + (kept * effects[own] - mean) ** 2
-        result[1, own] = np.sqrt(np.sum(chances * spread, axis=0))
-    return result[0].reshape(shape), result[1].reshape(shape)
+    """Return the posterior means and standard deviations of effects whose errors have these variances."""
+    shape = effects.shape
+    effects = effects.ravel()
+    variances = variances.ravel()
+    log_weights = np.log(_mixture_weights(effects, variances))
+    means = np.empty_like(effects)
+    deviations = np.empty_like(effects)
+    for first in range(0, len(effects), BLOCK_EFFECTS):
+        block = slice(first, first + BLOCK_EFFECTS)
+        means[block], deviations[block] = _posterior(effects[block], variances[block], log_weights)
+    return means.reshape(shape), deviations.reshape(shape)
