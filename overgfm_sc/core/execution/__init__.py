@@ -1,1 +1,1 @@
-"""Chunks of cells, and who runs tasks on them: threads or a Dask cluster."""
+"""The division of the cells into chunks, and the running of tasks on them by threads or a Dask cluster."""

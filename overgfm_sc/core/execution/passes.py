@@ -20,10 +20,16 @@ if TYPE_CHECKING:
 READING_SHARE = 0.03
 
 
-def _active_client() -> "Client | None":
+def _client_for(sources: Sequence[Source]) -> "Client | None":
+    """Return the user's Dask client, if there is one and a source is a Dask array."""
+    if not any(is_dask(source.matrix) for source in sources):
+        return None
+    # A user who has a client has imported the package, and nobody else should pay for the import.
     distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return None
     try:
-        return None if distributed is None else distributed.Client.current()
+        return distributed.Client.current()
     except ValueError:
         return None
 
@@ -37,20 +43,27 @@ def over_cells(
     *,
     share: float = READING_SHARE,
 ) -> Sums:
-    """Read each chunk, and sum what `task` makes of it. `share` is its part of the work that is left."""
+    """Read each chunk, and return the sum of what `task` makes of them, as `add` defines it.
+
+    No chunk is kept in memory. For the progress bar, `share` is the pass's share of the work that is left.
+    """
 
     def visit(plan: Plan) -> Sums:
         return task(plan.read(sources))
 
-    plans, total = list(plan_chunks(sources, views, design)), None
-    if any(is_dask(source.matrix) for source in sources) and (client := _active_client()) is not None:
+    plans = list(plan_chunks(sources, views, design))
+    client = _client_for(sources)
+    if client is None:
+        n_results = len(plans)
+        results = pool.in_order(partial(visit, plan) for plan in plans)
+    else:
         from .cluster import on_workers
 
-        n_parts, parts = on_workers(task, sources, plans, client)
-    else:
-        n_parts, parts = len(plans), pool.in_order(partial(visit, plan) for plan in plans)
-    pool.progress.begin(share, n_parts)
-    for part in parts:
-        total = add(total, part)
+        n_results, results = on_workers(task, sources, plans, client)
+
+    pool.progress.begin(share, n_results)
+    total = None
+    for result in results:
+        total = add(total, result)
         pool.progress.tick()
     return cast("Sums", total)

@@ -13,28 +13,38 @@ from .chunks import Chunk
 from .passes import over_cells
 from .threads import Pool
 
-_SUM, _NONZERO, _FRACTIONAL, _NOT_FINITE, _LOW, _HIGH = _COLUMNS = range(6)
+# The columns of a table with a row for each feature. Those before `_LOW` add up over chunks.
+_SUM = 0
+_NONZERO = 1
+_FRACTIONAL = 2
+_NOT_FINITE = 3
+_LOW = 4
+_HIGH = 5
+_N_COLUMNS = 6
 
 
 class NotFiniteError(InputError):
-    """Lets a caller do without the features that hold NaN or infinity."""
+    """The data holds NaN or infinity. The error says where, so that a caller can do without those values."""
 
+    #: The positions of the features that hold any, among the source's.
     features: np.ndarray
-    #: A mask.
+    #: A mask of the cells that hold any.
     cells: np.ndarray
 
 
 @kernel
 def _tally(rows: Rows, totals: np.ndarray, has_fractions: np.ndarray, table: np.ndarray) -> None:
+    """Fill in each row's total and flag, and enter its stored values in the features' `table`."""
     indptr, indices, data = rows
     for i in range(len(totals)):
         total = 0.0
         for k in range(indptr[i], indptr[i + 1]):
-            j, value = np.uint32(indices[np.uint64(k)]), data[np.uint64(k)]
+            j = np.uint32(indices[np.uint64(k)])
+            value = data[np.uint64(k)]
             total += value
             table[j, _SUM] += value
             table[j, _NONZERO] += 1
-            if value - np.floor(value) != 0:  # as for NaN and infinity too
+            if value - np.floor(value) != 0:  # also true of NaN and infinity
                 table[j, _FRACTIONAL if np.isfinite(value) else _NOT_FINITE] += 1
                 has_fractions[i] = True
             table[j, _LOW] = min(table[j, _LOW], value)
@@ -43,54 +53,85 @@ def _tally(rows: Rows, totals: np.ndarray, has_fractions: np.ndarray, table: np.
 
 
 class _Range:
-    """Minima and maxima, which `+=` widens, so that they merge like any other statistic."""
+    """Minima and maxima. `+=` widens them, so that they merge over chunks like any other statistic."""
 
     def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
-        self.low, self.high = low, high
+        self.low = low
+        self.high = high
 
     def __iadd__(self, other: Self) -> Self:
-        self.low, self.high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        self.low = np.minimum(self.low, other.low)
+        self.high = np.maximum(self.high, other.high)
         return self
 
 
 class _Tally(NamedTuple):
+    """The statistics of one chunk, or of several added up."""
+
+    #: These two hold an array for each chunk, with a value for each cell.
     totals: list[np.ndarray]
     has_fractions: list[np.ndarray]
     n_present: int
     #: Features x the columns before `_LOW`.
     table: np.ndarray
+    #: The range of each feature's non-zeros.
     extremes: _Range
 
 
 def _scan_chunk(chunk: Chunk) -> _Tally:
     matrix = chunk.matrices[0]
-    own, table = np.zeros(matrix.shape[0]), np.zeros((matrix.shape[1], len(_COLUMNS)))
-    table[:, _LOW], table[:, _HIGH] = np.inf, -np.inf
-    _tally(Rows.of(matrix), own, flags := np.zeros(len(own), bool), table)
-    totals, has_fractions = np.zeros(len(chunk.index)), np.zeros(len(chunk.index), bool)
-    totals[chunk.present[0]], has_fractions[chunk.present[0]] = own, flags
+    n_present, n_features = matrix.shape
+    row_totals = np.zeros(n_present)
+    row_has_fractions = np.zeros(n_present, bool)
+    table = np.zeros((n_features, _N_COLUMNS))
+    table[:, _LOW] = np.inf
+    table[:, _HIGH] = -np.inf
+    _tally(Rows.of(matrix), row_totals, row_has_fractions, table)
+
+    # The chunk may have cells that the source lacks.
+    totals = np.zeros(len(chunk.index))
+    totals[chunk.present[0]] = row_totals
+    has_fractions = np.zeros(len(chunk.index), bool)
+    has_fractions[chunk.present[0]] = row_has_fractions
     return _Tally(
-        [totals], [has_fractions], len(own), table[:, :_LOW], _Range(table[:, _LOW], table[:, _HIGH])
+        totals=[totals],
+        has_fractions=[has_fractions],
+        n_present=n_present,
+        table=table[:, :_LOW],
+        extremes=_Range(table[:, _LOW], table[:, _HIGH]),
     )
 
 
+def _require_finite(source: Source, n_not_finite: np.ndarray, cell_totals: np.ndarray) -> None:
+    """Raise a `NotFiniteError` unless each feature's number of NaN and infinite values is zero."""
+    features = np.flatnonzero(n_not_finite)
+    if len(features) == 0:
+        return
+    first_column = features[0] if source.columns is None else source.columns[features[0]]
+    error = NotFiniteError(
+        f"{source.name} holds {int(n_not_finite.sum()):,} NaN or infinite values, the first in column "
+        f"{first_column}. Remove those cells or features, or fill the values in. An outer join leaves NaN "
+        "in dense data unless it is given fill_value=0."
+    )
+    error.features = features
+    error.cells = ~np.isfinite(cell_totals)
+    raise error
+
+
 def scan(source: Source, pool: Pool) -> Scan:
+    """Read the source once, and return the summaries of its cells and features."""
     tally = over_cells(_scan_chunk, [source], [], None, pool)
-    totals, has_fractions, n_present, table, extremes = tally
-    if bad := int(table[:, _NOT_FINITE].sum()):
-        features = np.flatnonzero(table[:, _NOT_FINITE])
-        error = NotFiniteError(
-            f"{source.name} holds {bad:,} NaN or infinite values, the first in column "
-            f"{features[0] if source.columns is None else source.columns[features[0]]}. Remove those cells "
-            "or features, or fill the values in. An outer join leaves NaN in dense data unless it is given "
-            "fill_value=0."
-        )
-        error.features, error.cells = features, ~np.isfinite(np.concatenate(totals))
-        raise error
-    has_zero = table[:, _NONZERO] < n_present
-    low = np.where(has_zero, np.minimum(extremes.low, 0), extremes.low)
-    high = np.where(has_zero, np.maximum(extremes.high, 0), extremes.high)
-    sums, nonzero, fractional = table[:, :_NOT_FINITE].T
+    totals = np.concatenate(tally.totals)
+    _require_finite(source, tally.table[:, _NOT_FINITE], totals)
+    # The tally saw only the stored values, so a feature's range must still take in its zeros.
+    has_zero = tally.table[:, _NONZERO] < tally.n_present
     return Scan(
-        np.concatenate(totals), np.concatenate(has_fractions), n_present, sums, nonzero, fractional, low, high
+        totals=totals,
+        has_fractions=np.concatenate(tally.has_fractions),
+        n_present=tally.n_present,
+        sums=tally.table[:, _SUM],
+        nonzero=tally.table[:, _NONZERO],
+        fractional=tally.table[:, _FRACTIONAL],
+        low=np.where(has_zero, np.minimum(tally.extremes.low, 0), tally.extremes.low),
+        high=np.where(has_zero, np.maximum(tally.extremes.high, 0), tally.extremes.high),
     )
