@@ -1,1 +1,1 @@
-"""The bound and its derivatives, for each family."""
+"""The lower bound on the log-likelihood and its derivatives, for each family. Start with `sweep.py`."""

@@ -1,40 +1,60 @@
-"""The exact E-step for Binomial features: logit a = tau + (1 - 2 a) s / 2, with m = N a.
+"""The exact E-step for Binomial features with N trials, in the notation of `estep_maths.py`.
 
-It rests on the tilted bound E log(1 + e^y) <= a^2 s / 2 + log(1 + exp(tau + (1 - 2 a) s / 2)) of
-Knowles and Minka (2011), so the objective stays a lower bound.
+E_q log(1 + e^y) has no closed form. The tilted bound of Knowles and Minka (2011),
+
+    E_q log(1 + e^y) <= a^2 s / 2 + log(1 + exp(tau + (1 - 2 a) s / 2)),
+
+holds for any a, so with it the objective stays a lower bound. The best a acts as the chance of a success.
+The mean count is m = N a, the variance is v = N a (1 - a), and the equation is
+
+    logit a = z + lambda (x - m) + (1 - 2 a) s / 2,    where s = lambda / (1 + lambda v).
+
+The bound leaves out the constant log (N choose x).
 """
 
 import numpy as np
 
 from ..numerics.jit import inner, scalar
 from ..numerics.vecmath import HALF, ONE, TWO, ZERO, exp, f32, i32, log
-from .estep_maths import ESTEP_MAX_STEPS, ESTEP_SMALL_STEP, divergence, guess_log_rate, halley_step
+from .estep_maths import ESTEP_MAX_STEPS, divergence, guess_log_rate, halley_step
 from .sums import BOUND, CURVATURE, DISPERSION_SCORE
 
 #: One trial says nothing of lambda, and the bound's slack drives it to zero. It is held here, where
 #: `bernoulli_row` is exact to float32.
 BERNOULLI_DISPERSION = 1e-3
+#: After a Halley step this small, a Newton step reaches float32's precision.
+_SMALL_STEP = f32(0.125)
+#: Above this logit, a is close enough to a straight line for the guess that takes it as one.
+_LEAST_LINEAR_LOGIT = f32(-1.5)
+#: Below this a, log(1 - a) comes from its series, since 1 - a would round away most of a's digits.
+_SMALL_CHANCE = f32(2e-3)
 
 
 @scalar
-def _spread(a: float, trials: float, lam: float) -> tuple[float, float, float]:
-    """The variance function v, the posterior variance s and the slope of the equation in logit a."""
-    unit = a * (ONE - a)
-    v = trials * unit
+def _posterior_terms(a: float, trials: float, lam: float) -> tuple[float, float, float]:
+    """Return the variance v, the posterior variance s, and the derivative of the equation in logit a."""
+    trial_variance = a * (ONE - a)
+    v = trials * trial_variance
     s = lam / (ONE + lam * v)
     tilt = (ONE - TWO * a) * s
-    return v, s, ONE + lam * v + unit * s + HALF * tilt * tilt * v
+    return v, s, ONE + lam * v + trial_variance * s + HALF * tilt * tilt * v
 
 
 @inner
 def solve_binomial(
     n: int, z: np.ndarray, x: np.ndarray, lam: np.ndarray, trials: np.ndarray, t: np.ndarray, a: np.ndarray
 ) -> None:
-    """Solve the first n entries. z becomes the bound's gradient x - m and x its curvature dm/dz;
-    t receives the bound, less log (N choose x), and a its derivative in lambda.
+    """Solve the E-step for the first n entries, in place.
 
-    Successes and failures swap wherever that makes the root t = logit a negative: the equation is
-    close to convex there, and a keeps its precision.
+    `t` and `a` are scratch space on entry. On return, the arrays hold:
+
+    - z: the gradient x - m;
+    - x: the curvature dm / dz;
+    - t: the bound;
+    - a: the bound's derivative in lambda.
+
+    The unknown is t = logit a. Successes and failures are swapped wherever that makes the root negative,
+    because the equation is close to convex there, and a small a keeps its precision.
     """
     sign = np.empty(n, np.float32)
     for j in range(n):
@@ -42,39 +62,45 @@ def solve_binomial(
         sign[j] = -ONE if swap else ONE
         z[j] = -z[j] if swap else z[j]
         x[j] = trials[j] - x[j] if swap else x[j]
+
+    # One guess is a Newton step from t = 0. The other takes the count for a Poisson one, as suits a small a.
     for j in range(n):
         u = f32(0.25) * lam[j] * trials[j]
         from_zero = (z[j] + lam[j] * x[j] - TWO * u) / (ONE + u + f32(0.25) * lam[j] / (ONE + u))
         from_tail = guess_log_rate(z[j], x[j], trials[j], lam[j])
-        t[j] = from_zero if (from_zero > f32(-1.5)) | (from_tail > from_zero) else from_tail
+        t[j] = from_zero if (from_zero > _LEAST_LINEAR_LOGIT) | (from_tail > from_zero) else from_tail
 
-    n_large = i32(1)
+    # All entries take Halley steps until no step is large. The flag is an integer, so the loop vectorises.
+    any_large = i32(1)
     for _ in range(ESTEP_MAX_STEPS):
         for j in range(n):
             odds = exp(t[j])
             a[j] = odds / (ONE + odds)
-        if n_large == 0:
+        if any_large == 0:
             break
-        n_large = i32(0)
+        any_large = i32(0)
         for j in range(n):
-            v, s, slope = _spread(a[j], trials[j], lam[j])
-            f = t[j] - z[j] - (HALF - a[j]) * s - lam[j] * (x[j] - trials[j] * a[j])
-            step = halley_step(f, slope, (ONE - TWO * a[j]) * (slope - ONE))
+            v, s, slope = _posterior_terms(a[j], trials[j], lam[j])
+            error = t[j] - z[j] - (HALF - a[j]) * s - lam[j] * (x[j] - trials[j] * a[j])
+            step = halley_step(error, slope, (ONE - TWO * a[j]) * (slope - ONE))
             t[j] = ZERO if t[j] + step > ZERO else t[j] + step
-            n_large = i32(n_large | i32(abs(step) > HALF * ESTEP_SMALL_STEP))
+            any_large = i32(any_large | i32(abs(step) > _SMALL_STEP))
 
+    # The last Newton step is so small that a series updates a.
     for j in range(n):
-        v, s, slope = _spread(a[j], trials[j], lam[j])
+        v, s, slope = _posterior_terms(a[j], trials[j], lam[j])
         step = (z[j] - t[j] + (HALF - a[j]) * s + lam[j] * (x[j] - trials[j] * a[j])) / slope
         t[j] += step
         a[j] += a[j] * (ONE - a[j]) * step * (ONE + (HALF - a[j]) * step)
+
     for j in range(n):
-        v, s, slope = _spread(a[j], trials[j], lam[j])
-        count, u = x[j], lam[j] * v
+        v, s, slope = _posterior_terms(a[j], trials[j], lam[j])
+        count = x[j]
+        u = lam[j] * v
         tau = t[j] - (HALF - a[j]) * s
-        # x - m and (tau - z) / lambda are equal; this blend cancels the rounding of both.
+        # x - m and (tau - z) / lambda are equal. This blend of them cancels the rounding of both.
         residual = (count - trials[j] * a[j] + v * (tau - z[j])) / (ONE + u)
-        log_failure = -a[j] * (ONE + HALF * a[j]) if a[j] < f32(2e-3) else log(ONE - a[j])
+        log_failure = -a[j] * (ONE + HALF * a[j]) if a[j] < _SMALL_CHANCE else log(ONE - a[j])
         fit = count * tau + trials[j] * (log_failure - HALF * a[j] * a[j] * s)
         t[j] = fit - divergence(residual, u, lam[j])
         z[j] = sign[j] * residual
@@ -83,23 +109,29 @@ def solve_binomial(
 
 
 @inner
-def bernoulli_row(z: np.ndarray, w: np.ndarray, signs: np.ndarray, lam: np.ndarray, sums: np.ndarray) -> None:
-    """The bound to first order in lambda. A success, whose sign is -1, is a failure at -z.
+def bernoulli_row(
+    z: np.ndarray, curvature: np.ndarray, signs: np.ndarray, lam: np.ndarray, sums: np.ndarray
+) -> None:
+    """Evaluate the bound for one cell's Bernoulli features, to first order in lambda.
 
-    z becomes the gradient and w the curvature.
+    z becomes the gradient, `curvature` is filled in, and the cell's part is added to `sums`.
+
+    With a = expit(z) and v = a (1 - a), a failure has the bound -log(1 + e^z) + lambda (a^2 - v) / 2, so no
+    equation needs solving. A success counts as a failure with -z. `signs` is -1 for those, and otherwise 1.
     """
+    # Until the last loop, `curvature` holds 1 + exp(-|z|), which cannot overflow.
     for j in range(len(z)):
         z[j] *= signs[j]
-        w[j] = ONE + exp(-abs(z[j]))
+        curvature[j] = ONE + exp(-abs(z[j]))
     for j in range(len(z)):
-        sums[BOUND, j] -= log(w[j]) + (z[j] if z[j] > ZERO else ZERO)
+        sums[BOUND, j] -= log(curvature[j]) + (z[j] if z[j] > ZERO else ZERO)
     for j in range(len(z)):
-        larger = ONE / w[j]
-        v = larger * (ONE - larger)
-        a = larger if z[j] > ZERO else ONE - larger
+        larger_chance = ONE / curvature[j]
+        v = larger_chance * (ONE - larger_chance)
+        a = larger_chance if z[j] > ZERO else ONE - larger_chance
         score = HALF * (a * a - v)
         z[j] = signs[j] * (lam[j] * v * (TWO * a - HALF) - a)
-        w[j] = v
+        curvature[j] = v
         sums[BOUND, j] += lam[j] * score
         sums[DISPERSION_SCORE, j] += score
         sums[CURVATURE, j] += v

@@ -11,10 +11,14 @@ from .parameters import Parameters
 
 @dataclass(frozen=True, eq=False)
 class PairProducts:
-    """Features x pairs of factors. It is too large to hold, so a few rows are made at a time."""
+    """Stands in for the matrix whose columns are left[:, k] * right[:, l], for pairs (k, l) of factors.
+
+    That matrix of features x pairs is too large to hold, so a few rows of it are made at a time.
+    """
 
     left: np.ndarray
     right: np.ndarray
+    #: The k of each pair, and the l of each pair.
     pairs: tuple[np.ndarray, ...]
 
     @property
@@ -27,35 +31,54 @@ class PairProducts:
         return products
 
     def sum(self, axis: Literal[0]) -> np.ndarray:
+        """Return the sums over the features, as an array's `sum(axis=0)` would."""
         return (self.left.T @ self.right)[self.pairs]
 
 
 @dataclass(frozen=True, eq=False)
 class Operands:
+    """The matrices that a sweep multiplies one view's values and derivatives by."""
+
     #: Features x [loadings, intercept, slope].
     linear: np.ndarray
     #: Design terms x features.
     effects: np.ndarray
     dispersions: np.ndarray
-    #: Loadings times the feature's weight, and for a Gaussian view over its dispersion; then spare zeros.
+    #: The loadings times each feature's weight, and for a Gaussian view over its dispersion. Columns of zeros
+    #: follow them.
     weighted: np.ndarray
-    #: weighted[:, k] loadings[:, l], for the entries (k, l) of a cell's curvature that are wanted.
-    squares: "np.ndarray | PairProducts"
-    #: Gaussian only: [linear, effects.T].T @ weighted.
+    #: The columns weighted[:, k] * loadings[:, l], for the wanted entries (k, l) of a cell's curvature.
+    squares: np.ndarray | PairProducts
+    #: For a Gaussian view [linear, effects.T].T @ weighted, and otherwise empty.
     gram: np.ndarray
 
     @classmethod
     def of(cls, view: Parameters, *, gaussian: bool, pairs: tuple[np.ndarray, ...] | None = None) -> Self:
-        """`pairs` asks for other entries of the cells' curvature than the diagonal."""
-        lam = view.dispersions
-        weighted = view.loadings * (view.weight / (lam if gaussian else 1))[:, None]
-        gram = np.hstack([view.linear, view.effects]).T @ weighted if gaussian else np.empty(0)
+        """Lay out one view's rows of the parameters.
+
+        `pairs` holds the row and column indices of the entries of a cell's curvature matrix that are wanted.
+        By default those are its diagonal.
+        """
+        dispersions = view.dispersions
+        if gaussian:
+            weighted = view.loadings * (view.weight / dispersions)[:, None]
+            gram = np.hstack([view.linear, view.effects]).T @ weighted
+        else:
+            weighted = view.loadings * view.weight[:, None]
+            gram = np.empty(0)
         weighted = weighted.astype(np.float32)
-        squares = (
-            np.ascontiguousarray(weighted * view.loadings)
-            if pairs is None
-            else PairProducts(weighted, view.loadings, pairs)
+
+        squares: np.ndarray | PairProducts
+        if pairs is None:
+            squares = np.ascontiguousarray(weighted * view.loadings)
+        else:
+            squares = PairProducts(weighted, view.loadings, pairs)
+        return cls(
+            linear=view.linear.copy(),
+            effects=view.effects.T.copy(),
+            dispersions=dispersions,
+            # BLAS too is faster for the spare columns: by a fifth, with 32 against 30.
+            weighted=aligned(weighted),
+            squares=squares,
+            gram=gram,
         )
-        # BLAS too is faster for the spare columns: by a fifth, at 32 against 30.
-        weighted = aligned(weighted)
-        return cls(view.linear.copy(), view.effects.T.copy(), lam, weighted, squares, gram)
