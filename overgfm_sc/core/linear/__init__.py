@@ -1,1 +1,1 @@
-"""Linear looks at the data, each O(nnz): means, principal axes, regressions, and what is more than noise."""
+"""Linear statistics of sparse data: means, principal axes, regressions, and tests of axes against noise."""

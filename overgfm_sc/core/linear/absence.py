@@ -1,4 +1,8 @@
-"""Features that a whole batch lacks, as after an outer join. They are missing there, and not zero."""
+"""Features that a whole batch lacks, as after an outer join. They are missing there, and not zero.
+
+If e cells of a batch are expected to have a feature, the chance that none does is about exp(-e). A feature
+is taken for absent where that is too small for its zeros to be chance.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -16,141 +20,212 @@ from ..execution.chunks import Chunk
 from ..execution.passes import over_cells
 from ..execution.threads import Pool
 
-#: A feature is absent from a batch if none of its cells has it, where this many should, even at the
-#: relative rate of the batch's rarest features (this quantile).
-ABSENT_CELLS, RAREST_SHARE = 15, 0.005
+#: A feature is absent from a batch if none of its cells has it, where more than this many should. The chance
+#: of that is below one in a million.
+ABSENT_CELLS = 15
+#: A batch's mix of types can make a feature rarer than elsewhere. This quantile of the ratios of observed to
+#: expected cells, over the features that it has, tells how much rarer.
+RAREST_QUANTILE = 0.005
+#: A feature's ratio counts towards that quantile if more cells than this are expected. Others are too noisy.
+FEWEST_EXPECTED_FOR_RATIO = 15
+#: If a batch lacks a smaller share of the testable features than this, that may be biology, and not a join.
+LEAST_ABSENT_SHARE = 0.005
+#: If even shallow cells have more counts than this, a cell with none cannot have been measured.
+LEAST_SHALLOW_DEPTH = 15
 #: The most sets of features, each absent from the same batches, that are fitted. The rest are regressed.
 MAX_ABSENT_SETS = 16
 #: Depth is counted on the features that all batches have, if they hold this share of the counts.
 LEAST_DEPTH_SHARE = 0.05
+#: A batch can be compared with others if more than this share of its non-zeros lies in their features.
+LEAST_OVERLAP = 0.05
+
+
+def _group_features(lacking: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group the features that the same batches lack. Return batches x sets, and each feature's set."""
+    sets, set_of_feature = np.unique(lacking, axis=1, return_inverse=True)
+    return sets, set_of_feature.ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class Absence:
-    #: Cells x batches, and batches x features.
+    """Which batches lack which features of one source."""
+
+    #: Cells x batches: 1 where the cell is in the batch.
     batches: sparse.csr_array
+    #: Batches x features: True where the batch lacks the feature.
     lacking: np.ndarray
-    #: Per feature: the share of the source's cells that measured it, about.
+    #: Per feature: about the share of the source's cells that measured it.
     coverage: np.ndarray
 
     @property
     def common(self) -> np.ndarray:
-        return self.lacking.sum(axis=0) == 0
+        """A mask of the features that no batch lacks."""
+        return ~self.lacking.any(axis=0)
 
     def take(self, columns: np.ndarray | slice) -> Self:
+        """Return the absence of some of the features."""
         return replace(self, lacking=self.lacking[:, columns], coverage=self.coverage[columns])
 
     def measured(self, views: Mapping[str, View]) -> dict[str, View]:
-        """With weights only for the weightiest sets of features that the same batches lack.
+        """Return the views with their weights adjusted for the absent features.
 
-        Each set costs a view. Zeros that were never measured have also made a precision too large.
+        Each set of features that the same batches lack costs a view. So only the common features, and the
+        `MAX_ABSENT_SETS` sets of the greatest total weight, keep their weights. A precision is also scaled
+        by the feature's coverage, because zeros that were never measured have made it too large.
         """
-        weight = np.asarray(sum(view.weight for view in views.values()))
-        _, set_of = np.unique(self.lacking, axis=1, return_inverse=True)
-        best = np.argsort(-np.bincount(set_of.ravel(), weight), kind="stable")[:MAX_ABSENT_SETS]
-        kept = self.common | np.isin(set_of.ravel(), best)
-        return {
-            name: replace(view, weight=view.weight * kept * self.coverage**view.weight_is_precision)
-            for name, view in views.items()
-        }
+        feature_weights = np.asarray(sum(view.weight for view in views.values()))
+        _, set_of_feature = _group_features(self.lacking)
+        set_weights = np.bincount(set_of_feature, feature_weights)
+        heaviest_sets = np.argsort(-set_weights, kind="stable")[:MAX_ABSENT_SETS]
+        is_kept = self.common | np.isin(set_of_feature, heaviest_sets)
+
+        adjusted = {}
+        for name, view in views.items():
+            weight = (view.weight * is_kept).astype(float)
+            if view.weight_is_precision:
+                weight *= self.coverage
+            adjusted[name] = replace(view, weight=weight)
+        return adjusted
 
     def pieces(self, view: View) -> Iterator[View]:
-        """The view, split into one for each set of features that the same batches lack."""
-        sets, set_of = np.unique(self.lacking[:, view.selector], axis=1, return_inverse=True)
-        for k, lacking in enumerate(sets.T):
-            piece = view.only(set_of.ravel() == k)
-            yield (
-                replace(piece, present=self.batches @ lacking.astype(float) == 0) if lacking.any() else piece
-            )
+        """Yield a view for each set of features that the same batches lack, without those batches' cells."""
+        sets, set_of_feature = _group_features(self.lacking[:, view.selector])
+        for k, batch_lacks_set in enumerate(sets.T):
+            piece = view.only(set_of_feature == k)
+            if batch_lacks_set.any():
+                is_measured = self.batches @ batch_lacks_set.astype(float) == 0
+                piece = replace(piece, present=is_measured)
+            yield piece
 
 
 def fitted_pieces(view: View, absence: Absence | None) -> list[View]:
-    """The view's features that have a weight, split by the batches that lack them."""
+    """Return views of the features that have a weight, split by the batches that lack them."""
     if not np.any(view.weight):
         return []
     view = view.only(np.asarray(view.weight) > 0)
     return [view] if absence is None else list(absence.pieces(view))
 
 
-def depth_features(found: Scan, absence: Absence | None) -> np.ndarray | None:
-    """A mask of those that set a cell's depth, which must be the same in all batches. None for all."""
-    if absence is None or found.sums @ absence.common < LEAST_DEPTH_SHARE * found.sums.sum():
+def depth_features(scan: Scan, absence: Absence | None) -> np.ndarray | None:
+    """Return a mask of the features on which a cell's depth is counted, or None for all of them.
+
+    Depths can be compared between batches only on features that all of them have.
+    """
+    if absence is None:
+        return None
+    common_counts = scan.sums @ absence.common
+    if common_counts < LEAST_DEPTH_SHARE * scan.sums.sum():
         return None
     return absence.common
 
 
+def _batch_variables(design: Design | None) -> list[Variable]:
+    if design is None:
+        return []
+    return [variable for variable in design.variables if variable.is_batch]
+
+
 def unmeasured_cells(totals: np.ndarray, design: Design | None) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the cells whose zeros mean that they lack the modality, and of those in a batch of such cells.
+    """Return masks of the cells that lack a modality, and of the cells whose batch has no counts of it.
 
-    That is so if a cell's whole batch has no counts, or if even shallow cells have many.
+    A cell without counts lacks the modality if its batch has none, or if even shallow cells have many.
     """
-    by_batch = np.zeros(len(totals), bool)
-    for variable in [] if design is None else design.variables:
-        if variable.is_batch:
-            by_batch |= (np.bincount(variable.values, totals) == 0)[variable.values]
-    is_deep = np.quantile(totals[totals > 0], SHALLOW_QUANTILE) > ABSENT_CELLS
-    return (totals == 0) & (by_batch | is_deep), by_batch
+    in_empty_batch = np.zeros(len(totals), bool)
+    for variable in _batch_variables(design):
+        is_empty_batch = np.bincount(variable.values, totals) == 0
+        in_empty_batch |= is_empty_batch[variable.values]
+    is_deep = np.quantile(totals[totals > 0], SHALLOW_QUANTILE) > LEAST_SHALLOW_DEPTH
+    return (totals == 0) & (in_empty_batch | is_deep), in_empty_batch
 
 
-def _seen(chunk: Chunk) -> tuple[np.ndarray, sparse.csr_array]:
+class Tally(NamedTuple):
+    """How many cells of each batch have each feature."""
+
+    #: The design of the batch variables alone. Each of its terms is one batch.
+    batches: Design
+    #: Per batch: its number of cells.
+    sizes: np.ndarray
+    #: Batches x features: the number of cells with a non-zero value.
+    seen: np.ndarray
+
+
+def _tally_chunk(chunk: Chunk) -> tuple[np.ndarray, sparse.csr_array]:
     (table,) = chunk.tables()
     assert table.design is not None
     return table.design.sum(axis=0), table.design.T.tocsr() @ table.values
 
 
-def _beyond_chance(seen: np.ndarray, expected: np.ndarray, n_cells: float) -> np.ndarray:
-    """Of one batch. Its mix of types can leave many features rare, and then a zero is no surprise."""
-    judged = (seen > 0) & (expected > ABSENT_CELLS)
-    rarest = np.quantile(seen[judged] / expected[judged], RAREST_SHARE) if judged.any() else 1
-    surprise = expected * min(rarest, 1)  # -log of the chance of a zero
-    testable = surprise > ABSENT_CELLS
-    certain = testable & (seen == 0)
-    share = certain.sum() / max(testable.sum(), 1)
-    if share < RAREST_SHARE:  # a few of thousands are biology, unless most cells should have them
-        return certain & (expected > n_cells / 2)
-    # The batch is known to lack this share of the features, so a zero needs only to be less likely than that.
-    return (seen == 0) & (surprise > 1 - np.log(share))
-
-
-class Tally(NamedTuple):
-    batches: Design
-    #: Per level: its number of cells, and for each feature how many of those have it.
-    sizes: np.ndarray
-    seen: np.ndarray
-
-
-def tally_batches(source: Source, found: Scan, design: Design | None, pool: Pool) -> Tally:
-    """Cells without batches count as one."""
-    if variables := [] if design is None else [own for own in design.variables if own.is_batch]:
-        batches = Design.of(variables)
-        sizes, seen = over_cells(_seen, [source], [View("gaussian", 0, "binary")], batches, pool)
-        return Tally(batches, sizes, seen.toarray())
-    batches = Design.of([Variable("all", np.zeros(source.n_cells, int), 1, True)])
-    return Tally(batches, np.array([found.n_present]), found.nonzero[None])
+def tally_batches(source: Source, scan: Scan, design: Design | None, pool: Pool) -> Tally:
+    """Count the cells of each batch that have each feature. Without batches, all the cells count as one."""
+    variables = _batch_variables(design)
+    if not variables:
+        one_batch = Variable(name="all", values=np.zeros(source.n_cells, int), n_levels=1, is_batch=True)
+        return Tally(Design.of([one_batch]), np.array([scan.n_present]), scan.nonzero[None])
+    batches = Design.of(variables)
+    sizes, seen = over_cells(_tally_chunk, [source], [View("gaussian", 0, "binary")], batches, pool)
+    return Tally(batches, sizes, seen.toarray())
 
 
 def unconnected_levels(seen: np.ndarray) -> np.ndarray:
-    """A mask of those that share next to no feature with the largest, nor with any that is tied to it."""
+    """Return a mask of the batches that no chain of shared features connects with the largest batch.
+
+    `seen` is one batch variable's rows of `Tally.seen`. An empty batch counts as connected.
+    """
     totals = seen.sum(axis=1)
-    tied = (totals == 0) | (np.arange(len(seen)) == totals.argmax())
+    is_connected = totals == 0
+    is_connected[totals.argmax()] = True
     while True:
-        grown = tied | (seen @ (tied @ seen > 0) > LEAST_DEPTH_SHARE * totals)
-        if np.array_equal(grown, tied):
-            return ~tied
-        tied = grown
+        is_reached_feature = is_connected @ seen > 0
+        overlaps = seen @ is_reached_feature > LEAST_OVERLAP * totals
+        if not (overlaps & ~is_connected).any():
+            return ~is_connected
+        is_connected |= overlaps
+
+
+def _absent_from_batch(seen: np.ndarray, expected: np.ndarray, n_cells: float) -> np.ndarray:
+    """Return a mask of the features that one batch of `n_cells` lacks beyond chance.
+
+    `seen` is the number of its cells that have each feature, and `expected` the number that should.
+    """
+    # The batch's mix of types can leave many features rare, and then a zero is no surprise.
+    has_ratio = (seen > 0) & (expected > FEWEST_EXPECTED_FOR_RATIO)
+    rarest_ratio = 1
+    if has_ratio.any():
+        rarest_ratio = min(np.quantile(seen[has_ratio] / expected[has_ratio], RAREST_QUANTILE), 1)
+    surprise = expected * rarest_ratio  # minus the log of the chance of a zero
+
+    is_testable = surprise > ABSENT_CELLS
+    is_certain = is_testable & (seen == 0)
+    absent_share = is_certain.sum() / max(is_testable.sum(), 1)
+    if absent_share < LEAST_ABSENT_SHARE:
+        # A few among thousands are biology, unless most cells should have them.
+        return is_certain & (expected > n_cells / 2)
+    # The batch is known to lack this share of the features, so a zero needs only to be less likely than that.
+    return (seen == 0) & (surprise > 1 - np.log(absent_share))
 
 
 def find_absence(tally: Tally, rates: np.ndarray | None = None) -> Absence | None:
-    """`rates` are the shares of cells that should have each feature; by default, as in the other batches."""
+    """Return which batches lack which features, or None if no batch lacks any.
+
+    `rates` are the shares of cells that should have each feature. By default they are the shares in those
+    of the variable's other batches that have the feature.
+    """
     batches, sizes, seen = tally
-    lacking, coverage = np.zeros(seen.shape, bool), np.ones(seen.shape[1])
+    lacking = np.zeros(seen.shape, bool)
+    coverage = np.ones(seen.shape[1])
     for span in batches.spans:
-        total, measured = seen[span].sum(axis=0), np.einsum("l,lj->j", sizes[span], seen[span] > 0)
-        for level in range(span.start, span.stop):
-            others = (total - seen[level]) / np.maximum(measured - sizes[level] * (seen[level] > 0), 1)
-            expected = sizes[level] * (others if rates is None else rates)
-            lacking[level] = _beyond_chance(seen[level], expected, sizes[level])
-        coverage = np.minimum(
-            coverage, 1 - np.einsum("l,lj->j", sizes[span], lacking[span]) / max(sizes[span].sum(), 1)
-        )
-    return Absence(batches.matrix, lacking, coverage) if lacking.any() else None
+        # Per feature: the cells that have it, and the cells of the batches in which any does.
+        n_seen = seen[span].sum(axis=0)
+        n_measured = np.einsum("l,lj->j", sizes[span], seen[span] > 0)
+        for batch in range(span.start, span.stop):
+            if rates is None:
+                n_measured_elsewhere = n_measured - sizes[batch] * (seen[batch] > 0)
+                batch_rates = (n_seen - seen[batch]) / np.maximum(n_measured_elsewhere, 1)
+            else:
+                batch_rates = rates
+            lacking[batch] = _absent_from_batch(seen[batch], sizes[batch] * batch_rates, sizes[batch])
+        n_lacking = np.einsum("l,lj->j", sizes[span], lacking[span])
+        coverage = np.minimum(coverage, 1 - n_lacking / max(sizes[span].sum(), 1))
+    if not lacking.any():
+        return None
+    return Absence(batches.matrix, lacking, coverage)

@@ -1,4 +1,13 @@
-"""Each view's features explained without factors: means, variances, and the drift with depth."""
+"""The baseline of a view: what explains its features without any factors.
+
+A feature's linearised values x are modelled on the known columns [1, offset, design], as
+
+    x = intercept + slope offset + design effects + residual.
+
+The intercept and the effects come from a ridge regression under the cells' weights. The slope is not
+regressed, because cell types differ in depth, and a regression would take those differences away. It follows
+from the view's family, or from thinning. The PCA and the regressions on factors work on the residuals.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -9,36 +18,48 @@ from scipy import sparse
 from ..data.depth import MAX_SIZE_FACTOR
 from ..data.design import BATCH_VARIANCE, known_columns
 from ..data.problem import Problem
+from ..data.scan import Scan
 from ..data.views import View
 from ..execution.cells import Cells
-from ..execution.chunks import Table
+from ..execution.chunks import Chunk, Table
+from ..numerics.guards import TINY
 from ..numerics.sparse_rows import Rows, thinning_slopes, with_values
 
 #: The least share of its variance that is taken for a Gaussian feature's noise. With less, one feature would
-#: take a factor for itself. Logs of counts get more: a marker is noisy even in the cells that express it.
-NOISE_FLOOR, LOG_NOISE_FLOOR = 0.02, 0.4
+#: take a factor for itself.
+NOISE_FLOOR = 0.02
+#: The same for logs of counts. It is higher, because a marker is noisy even in the cells that express it.
+LOG_NOISE_FLOOR = 0.4
 #: Features that are regressed at once, which bounds the scratch memory of thousands of batches.
 BLOCK_FEATURES = 2048
+#: A residual sum of squares is a difference, which rounding can make negative. It is held above this share
+#: of the raw sum of squares.
+_LEAST_RESIDUAL_SHARE = 1e-9
+#: The position of the offset among the known columns.
+_OFFSET = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """A view's linearised values, explained without factors. Cells count by their weights."""
+    """The fit of a view's linearised values on the known columns. Cells count by their weights throughout."""
 
+    #: The number of cells that have the view.
     n_cells: int
-    #: Of the known columns [1, offset, design].
+    #: The Gram matrix of the known columns [1, offset, design].
     gram: np.ndarray
+    #: Per feature.
     mean: np.ndarray
     #: Known columns x features.
     coefficients: np.ndarray
-    #: About the mean and the offset alone, and about all the coefficients.
+    #: Per feature: the variance that the intercept and the offset leave. It is 1 for a constant feature.
     variance: np.ndarray
+    #: Per feature: the variance that all the known columns leave.
     residual_variance: np.ndarray
 
     @property
     def mass(self) -> float:
         """The sum of the cells' weights."""
-        return max(float(self.gram[0, 0]), 1e-30)
+        return max(float(self.gram[0, 0]), TINY)
 
     @property
     def noise(self) -> np.ndarray:
@@ -46,106 +67,186 @@ class Baseline:
         return np.maximum(self.residual_variance, NOISE_FLOOR * self.variance)
 
     def only(self, keep: np.ndarray | slice) -> Self:
-        """That of some features."""
-        per_feature = self.mean, self.coefficients, self.variance, self.residual_variance
-        return type(self)(self.n_cells, self.gram, *(own[..., keep] for own in per_feature))
+        """Return the baseline of the features that `keep` selects."""
+        return replace(
+            self,
+            mean=self.mean[keep],
+            coefficients=self.coefficients[:, keep],
+            variance=self.variance[keep],
+            residual_variance=self.residual_variance[keep],
+        )
 
     def covariance(self, with_values: np.ndarray, with_known: np.ndarray) -> np.ndarray:
-        """Of the residuals with anything, from its products with the values and with the known columns."""
+        """Return the covariance of the residuals with any columns H, as features x columns in float32.
+
+        For the values X, the known columns K and the cells' weights W, pass X' W H and K' W H. The result is
+        (X - K coefficients)' W H / mass.
+        """
         covariance = self.coefficients.T.astype(np.float32, copy=False) @ with_known.astype(np.float32)
         np.subtract(with_values, covariance, out=covariance, casting="same_kind")
         return np.divide(covariance, self.mass, out=covariance)
 
 
 def on_known(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
-    """Regress on the intercept and the design. The offset's row is left at zero."""
-    terms = np.delete(np.arange(len(gram)), 1)
-    ridged = gram[np.ix_(terms, terms)]
-    ridged[np.diag_indices(len(terms))] += np.where(terms > 0, 1 / BATCH_VARIANCE, 1e-30)
-    return np.insert(np.linalg.solve(ridged, cross[terms]), 1, 0, axis=0)
+    """Return the coefficients of a ridge regression on the intercept and the design.
+
+    `gram` is that of the known columns, and `cross` holds their products with the responses. The intercept
+    has no penalty. The offset takes no part, and its row of the result is zero.
+    """
+    regressors = np.delete(np.arange(len(gram)), _OFFSET)
+    ridged = gram[np.ix_(regressors, regressors)]
+    ridged[np.diag_indices(len(regressors))] += np.where(regressors > 0, 1 / BATCH_VARIANCE, TINY)
+    coefficients = np.linalg.solve(ridged, cross[regressors])
+    return np.insert(coefficients, _OFFSET, 0, axis=0)
 
 
 def linearised(table: Table) -> sparse.csr_array:
-    """Values that are roughly linear in the factors, and still sparse."""
-    view, x = table.view, table.values
+    """Return the table's values on a scale that is roughly linear in the factors, and still sparse.
+
+    Poisson counts become log1p(x / size), and Binomial counts become shares of their trials. Gaussian values
+    stay as they are.
+    """
+    view = table.view
+    values = table.values
     if view.family == "poisson":
-        size = None if view.offset is None else np.exp(view.offset).clip(1 / MAX_SIZE_FACTOR, MAX_SIZE_FACTOR)
-        return replace(view, family="gaussian", transform="log1p", size=size).values(x)
-    return x if view.trials is None else with_values(x, x.data / view.trials[x.indices])
+        size = None
+        if view.offset is not None:
+            size = np.exp(view.offset).clip(1 / MAX_SIZE_FACTOR, MAX_SIZE_FACTOR)
+        log_view = replace(view, family="gaussian", transform="log1p", size=size)
+        return log_view.values(values)
+    if view.trials is not None:
+        return with_values(values, values.data / view.trials[values.indices])
+    return values
 
 
 def baseline_columns(table: Table) -> sparse.csr_array:
-    """What `Baseline.coefficients` multiply."""
-    offset = table.view.offset
-    return known_columns(table.values.shape[0], table.design, 0 if offset is None else offset)
+    """Return the known columns [1, offset, design] of the table's cells. A missing offset is zero."""
+    offset = 0 if table.view.offset is None else table.view.offset
+    return known_columns(table.values.shape[0], table.design, offset)
 
 
 def _depth_drift(table: Table) -> np.ndarray:
-    """How fast each feature's sum of log1p(x / size) grows with log depth, found by thinning.
+    """Return how fast each feature's weighted sum of g(x) = log1p(x / size) grows with log depth.
 
-    Dropping one read in a large number k loses x / k (g(x) - g(x - 1)) on average, and shrinks the
-    size factor by 1 / k. No regression on depth is involved, so a type's own depth is not mistaken for it.
+    The rate comes from thinning. If one read in a large number k is dropped, g falls by
+    x / k (g(x) - g(x - 1)) on average. The size factor shrinks by 1 / k too, which gives x / k g'(x) back.
+    No regression on depth is involved, so a cell type's depth is not mistaken for drift.
+
+    The result is empty for a view with any other transform.
     """
-    view, (n_cells, n_features) = table.view, table.values.shape
+    view = table.view
     if view.size is None or view.transform != "log1p":
         return np.zeros(0)
+    n_cells, n_features = table.values.shape
     weights = np.ones(n_cells, np.float32) if view.cell_weight is None else view.cell_weight
-    thinning_slopes(
-        Rows.of(table.values), view.size.astype(np.float32), weights, slopes := np.zeros(n_features)
-    )
-    return slopes
+    drift = np.zeros(n_features)
+    thinning_slopes(Rows.of(table.values), view.size.astype(np.float32), weights, drift)
+    return drift
 
 
 class _Moments(NamedTuple):
-    """Of the known columns with themselves, and the `Table.sums` of the linearised values."""
+    """The weighted sums over cells from which one view's baseline follows."""
 
     n_cells: int
+    #: The Gram matrix of the known columns.
     gram: sparse.csr_array
-    sums: np.ndarray
+    #: Three rows: the linearised values' sums of x^2, of x, and of x times the offset.
+    column_sums: np.ndarray
+    #: Design terms x features: the products of the two.
     by_term: sparse.csr_array
+    #: The result of `_depth_drift`.
     drift: np.ndarray
 
 
-def _moments(table: Table) -> _Moments:
-    known, sums = baseline_columns(table), replace(table, values=linearised(table)).sums
-    return _Moments(known.shape[0], known.T @ table.weighted(known), *sums, _depth_drift(table))
+def _table_moments(table: Table) -> _Moments:
+    known = baseline_columns(table)
+    column_sums, by_term = replace(table, values=linearised(table)).sums
+    return _Moments(
+        n_cells=known.shape[0],
+        gram=known.T @ table.weighted(known),
+        column_sums=column_sums,
+        by_term=by_term,
+        drift=_depth_drift(table),
+    )
 
 
-def _regress(
-    gram: sparse.csr_array, sums: np.ndarray, by_term: sparse.csr_array, slope: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients, given the offset's, and the residual sum of squares."""
-    coefficients, left = np.empty((gram.shape[0], len(slope)), np.float32), np.empty(len(slope))
-    dense = gram.toarray()
-    for first in range(0, len(slope), BLOCK_FEATURES):
+def _chunk_moments(chunk: Chunk) -> tuple[_Moments, ...]:
+    return tuple(_table_moments(table) for table in chunk.tables())
+
+
+def _regress(moments: _Moments, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients, given the slopes on the offset, and each feature's residual sum of squares.
+
+    For the coefficients b, the Gram matrix G and the known columns' products c with x, that sum is
+    |x|^2 - b' (2 c - G b).
+    """
+    n_features = len(slopes)
+    gram = moments.gram.toarray()
+    raw_squares = moments.column_sums[0]
+    coefficients = np.empty((len(gram), n_features), np.float32)
+    residual_squares = np.empty(n_features)
+    for first in range(0, n_features, BLOCK_FEATURES):
         block = slice(first, first + BLOCK_FEATURES)
-        cross = np.vstack([sums[1:, block], by_term[:, block].toarray()])
-        own = on_known(dense, cross - np.outer(dense[:, 1], slope[block]))
-        own[1] = slope[block]
-        coefficients[:, block], left[block] = (
-            own,
-            sums[0, block] - np.einsum("lj,lj->j", own, 2 * cross - gram @ own),
-        )
-    return coefficients, np.maximum(left, 1e-9 * sums[0] + 1e-30)
+        cross = np.vstack([moments.column_sums[1:, block], moments.by_term[:, block].toarray()])
+        # What is regressed is x - slope offset.
+        block_coefficients = on_known(gram, cross - np.outer(gram[:, _OFFSET], slopes[block]))
+        block_coefficients[_OFFSET] = slopes[block]
+        coefficients[:, block] = block_coefficients
+        explained = np.einsum("lj,lj->j", block_coefficients, 2 * cross - moments.gram @ block_coefficients)
+        residual_squares[block] = raw_squares[block] - explained
+    return coefficients, np.maximum(residual_squares, _LEAST_RESIDUAL_SHARE * raw_squares + TINY)
+
+
+def _offset_slopes(view: View, mean: np.ndarray) -> np.ndarray:
+    """Return how fast each feature's linearised values grow with the offset, by the view's family."""
+    if view.family == "poisson":  # `linearised` has already divided by exp(offset)
+        return np.zeros_like(mean)
+    if view.family == "binomial":  # the derivative of expit, where it equals the mean
+        return mean * (1 - mean)
+    return np.ones_like(mean)
+
+
+def _one_cell_variance(view: View, scan: Scan) -> np.ndarray | float:
+    """Return about the variance, over all cells, of a feature in which a single cell differs from the rest.
+
+    That cell differs by the feature's range, or by about 1 on a transformed scale.
+    """
+    if view.transform == "identity":
+        return np.square((scan.high - scan.low)[view.selector]) / scan.n_present
+    return 1 / scan.n_present
 
 
 def _baseline(problem: Problem, view: View, moments: _Moments) -> Baseline:
-    n_cells, gram, sums, by_term, drift = moments
-    mass = max(gram[0, 0], 1e-30)
-    mean = sums[1] / mass
-    slope = {"gaussian": np.ones_like(mean), "poisson": 0 * mean, "binomial": mean * (1 - mean)}[view.family]
-    if len(drift):
-        slope = drift / mass
-    coefficients, left = _regress(gram, sums, by_term, slope)
-    about_mean = _regress(gram[:2, :2], sums, by_term[:0], slope)[1] if by_term.shape[0] else left
-    variance = np.where(problem.varies(view), about_mean / mass, 1)
-    if n_cells < (found := problem.scans[view.source]).n_present:  # a sample may miss a feature's few values
-        reach = (found.high - found.low)[view.selector] if view.transform == "identity" else 1
-        variance = np.maximum(variance, np.square(reach) / found.n_present * (view.family == "gaussian"))
-    return Baseline(n_cells, gram.toarray(), mean, coefficients, variance, left / mass)
+    mass = max(moments.gram[0, 0], TINY)
+    mean = moments.column_sums[1] / mass
+    slopes = moments.drift / mass if len(moments.drift) else _offset_slopes(view, mean)
+    coefficients, residual_squares = _regress(moments, slopes)
+
+    squares_about_mean = residual_squares
+    if problem.design is not None:
+        without_design = moments._replace(gram=moments.gram[:2, :2], by_term=moments.by_term[:0])
+        _, squares_about_mean = _regress(without_design, slopes)
+    variance = np.where(problem.varies(view), squares_about_mean / mass, 1)
+    scan = problem.scans[view.source]
+    if view.family == "gaussian" and moments.n_cells < scan.n_present:
+        # A sample may miss the few cells that have a feature, which must not get a variance of zero.
+        variance = np.maximum(variance, _one_cell_variance(view, scan))
+
+    return Baseline(
+        n_cells=moments.n_cells,
+        gram=moments.gram.toarray(),
+        mean=mean,
+        coefficients=coefficients,
+        variance=variance,
+        residual_variance=residual_squares / mass,
+    )
 
 
 def fit_baselines(cells: Cells) -> list[Baseline]:
-    """One for each view."""
-    sums = cells.sum(lambda chunk: tuple(map(_moments, chunk.tables())))
-    return [_baseline(cells.problem, *pair) for pair in zip(cells.problem.views, sums, strict=True)]
+    """Return the baseline of each view, from one pass over the cells."""
+    problem = cells.problem
+    moments_by_view = cells.sum(_chunk_moments)
+    return [
+        _baseline(problem, view, moments)
+        for view, moments in zip(problem.views, moments_by_view, strict=True)
+    ]

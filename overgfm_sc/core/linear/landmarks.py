@@ -1,4 +1,9 @@
-"""Landmark cells, at which a linear fit of means is moved to the scale of a link function."""
+"""Landmark cells, which carry a linear fit of means over to the scale of a link function.
+
+A regression on linearised values predicts means, but a count model needs coefficients for the means' logs or
+logits. So the means are predicted for a few hundred cells, put through the link function, and regressed on
+the same predictors again. That needs no pass over the data.
+"""
 
 from typing import NamedTuple, Self
 
@@ -13,44 +18,67 @@ from ..numerics.sparse_products import LANES
 LANDMARKS_PER_TERM = 16
 #: A linear fit can fall below zero, so there it is held at this share of the feature's mean.
 LEAST_FOLD = 0.1
+#: About so many values of landmarks x features are handled at once, so that they stay in the cache.
 TILE_ENTRIES = 2**18
+#: The ridge, as a share of each predictor's sum of squares. Batches sum to the intercept, and a weaker ridge
+#: would let float32's rounding show along that sum.
+_RIDGE = 1e-4
+#: Keeps the ridge positive for a predictor that is zero in all the landmarks.
+_TINY_SQUARES = 1e-20
 
 
 class Landmarks(NamedTuple):
-    """They favour cells of high leverage, where exp() of a linear term would otherwise overshoot."""
+    """Some cells, and what it takes to regress on their predictors [factors, 1, design].
 
+    They favour cells of high leverage, where exp() of a linear term would otherwise overshoot.
+    """
+
+    #: Their positions among the cells.
     cells: np.ndarray
     #: The chance that each had to be drawn.
     chance: np.ndarray
-    #: Their predictors: the factors, and the columns [1, design]. Then the inverse of their Gram matrix.
     factors: np.ndarray
+    #: Their columns [1, design].
     known: sparse.csr_array
-    inverse: np.ndarray
+    #: The inverse of the predictors' Gram matrix, with its ridge.
+    inverse_gram: np.ndarray
 
     @classmethod
     def of(cls, factors: np.ndarray, design: Design | None, seed: int) -> Self:
-        n_terms = factors.shape[1] + 1 + (0 if design is None else design.matrix.shape[1])
-        cells, chance = draw_by_leverage(factors, design, LANDMARKS_PER_TERM * n_terms, seed)
-        h, known = (
-            factors[cells].astype(float),
-            known_columns(len(cells), None if design is None else design.matrix[cells]),
+        """Draw landmarks from the cells that have these factors and this design."""
+        n_terms = 0 if design is None else design.matrix.shape[1]
+        n_predictors = factors.shape[1] + 1 + n_terms
+        cells, chance = draw_by_leverage(factors, design, LANDMARKS_PER_TERM * n_predictors, seed)
+        factors = factors[cells].astype(float)
+        known = known_columns(len(cells), None if design is None else design.matrix[cells])
+        gram = np.block(
+            [
+                [factors.T @ factors, factors.T @ known],
+                [known.T @ factors, (known.T @ known).toarray()],
+            ]
         )
-        gram = np.block([[h.T @ h, h.T @ known], [known.T @ h, (known.T @ known).toarray()]])
-        # Batches sum to the intercept, and a weaker ridge would let float32's rounding show along that sum.
-        gram[np.diag_indices(n_terms)] += 1e-4 * (np.diag(gram) + 1e-20)
-        return cls(cells, chance, h.astype(np.float32), known.astype(np.float32), np.linalg.inv(gram))
+        gram[np.diag_indices(n_predictors)] += _RIDGE * (np.diag(gram) + _TINY_SQUARES)
+        return cls(
+            cells=cells,
+            chance=chance,
+            factors=factors.astype(np.float32),
+            known=known.astype(np.float32),
+            inverse_gram=np.linalg.inv(gram),
+        )
 
     def tiles(self, features: np.ndarray) -> list[np.ndarray]:
-        """Some features, in runs whose values at the landmarks stay in the cache."""
-        return np.array_split(
-            features, 1 + min(len(features) // LANES, len(features) * len(self.cells) // TILE_ENTRIES)
-        )
+        """Split features into runs that fit in the cache, but are not much narrower than a vector."""
+        splits_for_cache = len(features) * len(self.cells) // TILE_ENTRIES
+        most_splits = len(features) // LANES
+        return np.array_split(features, 1 + min(splits_for_cache, most_splits))
 
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
-        """Landmarks x features, from features x [factors, 1, design]."""
-        own, q = coefficients.T.astype(np.float32, order="C"), self.factors.shape[1]
-        return self.factors @ own[:q] + self.known @ own[q:]
+        """Return the fitted values as landmarks x features, from coefficients as features x predictors."""
+        n_factors = self.factors.shape[1]
+        by_predictor = coefficients.T.astype(np.float32, order="C")
+        return self.factors @ by_predictor[:n_factors] + self.known @ by_predictor[n_factors:]
 
     def regress(self, values: np.ndarray) -> np.ndarray:
-        """The way back."""
-        return np.vstack([self.factors.T @ values, self.known.T @ values]).T @ self.inverse
+        """Return least-squares coefficients as features x predictors, from values as landmarks x features."""
+        cross = np.vstack([self.factors.T @ values, self.known.T @ values])
+        return cross.T @ self.inverse_gram

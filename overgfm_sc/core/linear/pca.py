@@ -1,4 +1,14 @@
-"""Weighted PCA of some views side by side, by block Krylov iteration, with the data never made dense."""
+"""Weighted PCA of some views side by side, without ever making the data dense.
+
+A view has the sparse linearised values X, the known columns K and the baseline's coefficients C. With the
+cells' weights W and the features' precisions P, its part of the matrix that is analysed is
+
+    A = W^(1/2) (X - K C) P^(1/2).
+
+The axes are the leading eigenvectors of the covariance A' A / n, for n cells. Block Krylov iteration needs
+only the products of that matrix with a few vectors V. Each product is one pass, in which the residuals
+X - K C stay implicit: (X - K C) V = X V - K (C V), and likewise for the transpose.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,94 +19,128 @@ from scipy import sparse
 
 from ..data.views import View
 from ..execution.cells import Cells
-from ..execution.chunks import Chunk
+from ..execution.chunks import Chunk, Table
+from ..numerics.guards import TINY
 from ..numerics.krylov import top_eigenpairs
 from ..numerics.spans import spans_of
 from ..numerics.sparse_products import aligned, multiply
 from ..numerics.sparse_rows import with_short_indices
 from .baseline import Baseline, baseline_columns, linearised
 
+#: Cutting a view to its features of positive precision copies it. That pays only up to this share of them.
+_MAX_SHARE_TO_CUT = 0.5
+#: A component's variance is held above this share of the first's, so that its scores can be standardised.
+_LEAST_COMPONENT_VARIANCE = 1e-8
 
-class _Residuals(NamedTuple):
-    """One view of a chunk. Its residuals are `values` less `known` times the baseline's coefficients."""
 
+class _ViewResiduals(NamedTuple):
+    """The parts of X - K C that belong to one view of one chunk."""
+
+    #: Where the view's cells lie in the chunk.
     cells: np.ndarray | slice
     values: sparse.csr_array
     known: sparse.csr_array
-    #: The square roots of the cells' weights.
-    root: np.ndarray | float
+    #: The square roots of the cells' weights, as a column.
+    root_weights: np.ndarray | float
+
+
+class _ChunkResiduals(NamedTuple):
+    """What the passes need of one chunk. It is made once, since linearising costs more than a product."""
+
+    #: The cells' positions among all the cells.
+    positions: np.ndarray
+    views: list[_ViewResiduals]
 
 
 class _Vectors(NamedTuple):
-    """A thin matrix with a row for each feature of one view, and its twin for the known columns."""
+    """Two thin matrices for one view: V and C V on the way into a pass, X' S and K' S on the way out."""
 
+    #: Has a row for each feature.
     features: np.ndarray
+    #: Has a row for each known column.
     known: np.ndarray
 
 
-def _residuals(chunk: Chunk) -> list[_Residuals]:
-    return [
-        _Residuals(
-            table.cells,
-            linearised(table) if table.view.columns is None else with_short_indices(linearised(table)),
-            baseline_columns(table),
-            1.0 if table.view.cell_weight is None else np.sqrt(table.view.cell_weight)[:, None],
-        )
-        for table in chunk.tables()
-    ]
-
-
-def _scores(
-    chunk: Chunk, views: Sequence[_Residuals], basis: Sequence[_Vectors], *, weighted: bool
-) -> np.ndarray:
-    scores = np.zeros((len(chunk.index), width := basis[0].known.shape[1]), np.float32)
-    for (cells, values, known, root), own in zip(views, basis, strict=True):
-        residual = multiply(values, own.features)[:, :width] - known @ own.known
-        scores[cells] += (root if weighted else 1) * residual
-    return scores
-
-
-def _products(views: Sequence[_Residuals], scores: np.ndarray) -> tuple[_Vectors, ...]:
-    products = []
-    for cells, values, known, root in views:
-        own = root * scores[cells]
-        products.append(_Vectors(multiply(values, own, transposed=True), known.T @ own))
-    return tuple(products)
-
-
-def _first_product(
-    chunk: Chunk, _: None, factors: np.ndarray
-) -> tuple[list[_Residuals], tuple[_Vectors, ...]]:
-    return (views := _residuals(chunk)), _products(views, factors[chunk.index])
-
-
-def _covariance_product(
-    chunk: Chunk, views: Sequence[_Residuals], basis: Sequence[_Vectors]
-) -> tuple[Sequence[_Residuals], tuple[_Vectors, ...]]:
-    return views, _products(views, _scores(chunk, views, basis, weighted=True))
-
-
-def _last_scores(
-    chunk: Chunk, views: Sequence[_Residuals], basis: Sequence[_Vectors]
-) -> tuple[None, list[np.ndarray]]:
-    return None, [_scores(chunk, views, basis, weighted=False)]
-
-
-def _score(chunk: Chunk, masks: Sequence[np.ndarray], basis: Sequence[_Vectors]) -> list[np.ndarray]:
-    chunk = chunk.with_views(_only(chunk.views, masks))
-    return [_scores(chunk, _residuals(chunk), basis, weighted=False)]
-
-
-def _only(views: Sequence[View], masks: Sequence[np.ndarray]) -> list[View]:
-    return [view.only(mask) for view, mask in zip(views, masks, strict=True) if mask.any()]
-
-
 class Components(NamedTuple):
+    """The principal components, strongest first."""
+
     variances: np.ndarray
     #: Cells x components, each of variance 1 under the cells' weights.
     factors: np.ndarray
-    #: Gives the factors of any other chunk with the same views.
+    #: A task for `over_cells` that gives the factors of any other chunk with the same views.
     score: Callable[[Chunk], list[np.ndarray]]
+
+
+def _view_residuals(table: Table) -> _ViewResiduals:
+    values = linearised(table)
+    # The indices of an uncut view are the source's, so shortening them would only add a copy.
+    if table.view.columns is not None:
+        values = with_short_indices(values)
+    weights = table.view.cell_weight
+    return _ViewResiduals(
+        cells=table.cells,
+        values=values,
+        known=baseline_columns(table),
+        root_weights=1.0 if weights is None else np.sqrt(weights)[:, None],
+    )
+
+
+def _chunk_residuals(chunk: Chunk) -> _ChunkResiduals:
+    return _ChunkResiduals(chunk.index, [_view_residuals(table) for table in chunk.tables()])
+
+
+def _scores(chunk: _ChunkResiduals, basis: Sequence[_Vectors], *, weighted: bool) -> np.ndarray:
+    """Return the sum over the views of (X - K C) V, with `weighted` times W^(1/2) too."""
+    n_vectors = basis[0].known.shape[1]
+    scores = np.zeros((len(chunk.positions), n_vectors), np.float32)
+    for view, vectors in zip(chunk.views, basis, strict=True):
+        view_scores = multiply(view.values, vectors.features)[:, :n_vectors] - view.known @ vectors.known
+        if weighted:
+            view_scores = view.root_weights * view_scores
+        scores[view.cells] += view_scores
+    return scores
+
+
+def _transposed_products(chunk: _ChunkResiduals, scores: np.ndarray) -> tuple[_Vectors, ...]:
+    """Return X' S and K' S for each view, where S is W^(1/2) times the scores."""
+    products = []
+    for view in chunk.views:
+        weighted = view.root_weights * scores[view.cells]
+        products.append(_Vectors(multiply(view.values, weighted, transposed=True), view.known.T @ weighted))
+    return tuple(products)
+
+
+def _start_products(chunk: _ChunkResiduals, factors: np.ndarray) -> tuple[_Vectors, ...]:
+    return _transposed_products(chunk, factors[chunk.positions])
+
+
+def _covariance_products(chunk: _ChunkResiduals, basis: Sequence[_Vectors]) -> tuple[_Vectors, ...]:
+    return _transposed_products(chunk, _scores(chunk, basis, weighted=True))
+
+
+def _factors(chunk: _ChunkResiduals, basis: Sequence[_Vectors]) -> list[np.ndarray]:
+    """Return the chunk's factors in a list, since a sum over chunks joins lists end to end."""
+    return [_scores(chunk, basis, weighted=False)]
+
+
+def _factors_of_new_chunk(
+    chunk: Chunk, masks: Sequence[np.ndarray], basis: Sequence[_Vectors]
+) -> list[np.ndarray]:
+    chunk = chunk.with_views(_cut_views(chunk.views, masks))
+    return _factors(_chunk_residuals(chunk), basis)
+
+
+def _features_to_keep(precision: np.ndarray) -> np.ndarray:
+    """Return a mask of the features with a positive precision, or of all if cutting would not pay."""
+    is_used = precision > 0
+    if is_used.mean() > _MAX_SHARE_TO_CUT:
+        return np.ones_like(is_used)
+    return is_used
+
+
+def _cut_views(views: Sequence[View], masks: Sequence[np.ndarray]) -> list[View]:
+    """Cut each view to the features under its mask, and drop the views that have none left."""
+    return [view.only(mask) for view, mask in zip(views, masks, strict=True) if mask.any()]
 
 
 def principal_components(
@@ -109,34 +153,47 @@ def principal_components(
     start: np.ndarray | None = None,
     most_passes: float = np.inf,
 ) -> Components:
-    """Of each view's residuals from its baseline, times the square roots of its features' `precisions`.
+    """Return the first q principal components of the views' residuals from their baselines.
 
-    `start` is a guess at the factors.
+    `precisions` holds the weights of each view's features. `start` is a guess at the factors, which saves
+    passes. `most_passes` limits the Krylov iteration.
     """
-    # Cutting a view copies it, which pays only if that drops most of its features.
-    masks = [(own > 0) | (np.mean(own > 0) > 0.5) for own in precisions]
-    used = [base.only(mask) for base, mask in zip(baselines, masks, strict=True) if mask.any()]
-    spans = spans_of(len(base.mean) for base in used)
-    scale = np.sqrt(np.concatenate(precisions)[np.concatenate(masks)]).astype(np.float32)[:, None]
-    cells = cells.with_views(_only(cells.problem.views, masks))
+    masks = [_features_to_keep(precision) for precision in precisions]
+    cells = cells.with_views(_cut_views(cells.problem.views, masks))
+    baselines = [baseline.only(mask) for baseline, mask in zip(baselines, masks, strict=True) if mask.any()]
+    spans = spans_of(len(baseline.mean) for baseline in baselines)
+    kept_precisions = np.concatenate(precisions)[np.concatenate(masks)]
+    root_precisions = np.sqrt(kept_precisions).astype(np.float32)[:, None]
+    chunks = cells.map(_chunk_residuals)
 
     def basis_of(vectors: np.ndarray) -> list[_Vectors]:
-        scaled = vectors * scale
+        """Multiply vectors over all the features by P^(1/2), and lay them out for a pass."""
+        scaled = vectors * root_precisions
         return [
-            _Vectors(aligned(scaled[s]), base.coefficients @ scaled[s])
-            for base, s in zip(used, spans, strict=True)
+            _Vectors(aligned(scaled[span]), baseline.coefficients @ scaled[span])
+            for baseline, span in zip(baselines, spans, strict=True)
         ]
 
-    def covariance_of(products: Sequence[_Vectors]) -> np.ndarray:
-        sums = zip(used, products, strict=True)
-        return np.vstack([base.covariance(*own) * (base.mass / cells.n_cells) for base, own in sums]) * scale
+    def covariance_with_scores(products: Sequence[_Vectors]) -> np.ndarray:
+        """Return A' scores / n, from the sums of `_transposed_products`."""
+        covariance = np.empty((len(root_precisions), products[0].known.shape[1]), np.float32)
+        for baseline, product, span in zip(baselines, products, spans, strict=True):
+            covariance[span] = baseline.covariance(product.features, product.known)
+            covariance[span] *= baseline.mass / cells.n_cells
+        covariance *= root_precisions
+        return covariance
 
     def covariance_times(vectors: np.ndarray) -> np.ndarray:
-        return covariance_of(cells.run(_covariance_product, basis_of(vectors)))
+        return covariance_with_scores(cells.sum_over(chunks, _covariance_products, basis_of(vectors)))
 
-    first = covariance_of(cells.run(_first_product, np.zeros((cells.n_cells, 0)) if start is None else start))
-    variances, vectors = top_eigenpairs(covariance_times, first, q, seed, most_passes)
-    variances = np.maximum(variances, 1e-8 * variances[0] + 1e-30)
-    basis = basis_of((vectors / np.sqrt(variances)).astype(np.float32))
-    factors = np.vstack(cells.run(_last_scores, basis))
-    return Components(variances, factors, partial(_score, masks=masks, basis=basis))
+    if start is None:
+        start = np.zeros((cells.n_cells, 0))
+    start_vectors = covariance_with_scores(cells.sum_over(chunks, _start_products, start))
+    variances, axes = top_eigenpairs(covariance_times, start_vectors, q, seed, most_passes)
+
+    variances = np.maximum(variances, _LEAST_COMPONENT_VARIANCE * variances[0] + TINY)
+    basis = basis_of((axes / np.sqrt(variances)).astype(np.float32))
+    factors_by_chunk = cells.sum_over(chunks, _factors, basis)
+    chunks.clear()  # frees the linearised values before the factors are copied
+    score = partial(_factors_of_new_chunk, masks=masks, basis=basis)
+    return Components(variances, np.vstack(factors_by_chunk), score)

@@ -1,4 +1,9 @@
-"""Every feature of each view regressed on the factors, with no shrinkage, in one pass."""
+"""The regression of every feature of each view on the factors, without shrinkage, in one pass.
+
+The factors are first freed of what the intercept and the design explain, and then whitened under the cells'
+weights. On such white factors, a feature's least-squares loadings are simply its residuals' covariances with
+them, and the sum of their squares is the variance that the factors explain.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,55 +13,75 @@ import numpy as np
 
 from ..execution.cells import Cells
 from ..execution.chunks import Chunk, Table
+from ..numerics.guards import TINY
 from ..numerics.sparse_products import multiply
 from .baseline import Baseline, baseline_columns, linearised, on_known
+
+#: Whitening takes each direction to have at least this share of the largest variance. A factor that the
+#: view's cells lack, or that has vanished, would otherwise be blown up.
+_LEAST_FACTOR_VARIANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """On factors that are freed of the intercept and the design, and whitened with the cells' weights."""
+    """One view's regression on the white factors, which are (factors - known @ explained) @ whitening."""
 
     baseline: Baseline
-    #: Known columns x factors: what they explain of the factors. The rest times `whitening` is white.
+    #: Known columns x factors: the factors' coefficients on the intercept and the design.
     explained: np.ndarray
+    #: Factors x white factors.
     whitening: np.ndarray
     #: Features x white factors.
     loadings: np.ndarray
 
     def coefficients(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Features x factors as they were given, and known columns x features, for these white loadings."""
+        """Express loadings on the white factors in terms of the factors as they were given.
+
+        Return the loadings, as features x factors, and the coefficients that go with them, as known columns
+        x features.
+        """
         loadings = white @ self.whitening.T.astype(white.dtype)
-        known = self.explained.astype(white.dtype) @ loadings.T
-        return loadings, np.subtract(self.baseline.coefficients, known, out=known)
+        through_factors = self.explained.astype(white.dtype) @ loadings.T
+        return loadings, np.subtract(self.baseline.coefficients, through_factors, out=through_factors)
 
 
 class _Products(NamedTuple):
-    """Weighted products of the values x, the known columns k and the factors h."""
+    """The weighted products of the factors with three things, summed over the cells."""
 
-    x_h: np.ndarray
-    k_h: np.ndarray
-    h_h: np.ndarray
-
-
-def _products(table: Table, factors: np.ndarray) -> _Products:
-    h = factors[table.cells].astype(float)
-    weighted = table.weighted(h)
-    x_h = multiply(linearised(table), weighted, transposed=True)
-    return _Products(x_h, baseline_columns(table).T @ weighted, h.T @ weighted)
+    with_values: np.ndarray
+    with_known: np.ndarray
+    with_factors: np.ndarray
 
 
-def _sum(chunk: Chunk, factors: np.ndarray) -> tuple[_Products, ...]:
-    return tuple(_products(table, factors[chunk.index]) for table in chunk.tables())
+def _table_products(table: Table, chunk_factors: np.ndarray) -> _Products:
+    factors = chunk_factors[table.cells].astype(float)
+    weighted = table.weighted(factors)
+    return _Products(
+        with_values=multiply(linearised(table), weighted, transposed=True),
+        with_known=baseline_columns(table).T @ weighted,
+        with_factors=factors.T @ weighted,
+    )
 
 
-def _regression(base: Baseline, sums: _Products) -> Regression:
-    explained = on_known(base.gram, sums.k_h)
-    variances, axes = np.linalg.eigh((sums.h_h - explained.T @ sums.k_h) / base.mass)
-    # A factor that the source's cells lack, or that has vanished, must not be blown up.
-    whitening = axes / np.sqrt(np.maximum(variances, 1e-7 * variances[-1] + 1e-30))
-    loadings = base.covariance(sums.x_h, sums.k_h) @ whitening.astype(np.float32)
-    return Regression(base, explained, whitening, loadings)
+def _chunk_products(chunk: Chunk, factors: np.ndarray) -> tuple[_Products, ...]:
+    chunk_factors = factors[chunk.index]
+    return tuple(_table_products(table, chunk_factors) for table in chunk.tables())
+
+
+def _regression(baseline: Baseline, products: _Products) -> Regression:
+    explained = on_known(baseline.gram, products.with_known)
+    factor_covariance = (products.with_factors - explained.T @ products.with_known) / baseline.mass
+    variances, axes = np.linalg.eigh(factor_covariance)
+    variances = np.maximum(variances, _LEAST_FACTOR_VARIANCE * variances[-1] + TINY)
+    whitening = axes / np.sqrt(variances)
+    loadings = baseline.covariance(products.with_values, products.with_known) @ whitening.astype(np.float32)
+    return Regression(baseline=baseline, explained=explained, whitening=whitening, loadings=loadings)
 
 
 def regress(cells: Cells, baselines: Sequence[Baseline], factors: np.ndarray) -> list[Regression]:
-    return [_regression(base, own) for base, own in zip(baselines, cells.sum(_sum, factors), strict=True)]
+    """Return each view's regression on the factors, which have a row for each of the cells."""
+    products_by_view = cells.sum(_chunk_products, factors)
+    return [
+        _regression(baseline, products)
+        for baseline, products in zip(baselines, products_by_view, strict=True)
+    ]
