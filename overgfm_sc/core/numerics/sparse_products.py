@@ -1,24 +1,26 @@
 """Products of a sparse matrix with a thin dense one, and weighted sums over its columns and rows.
 
 For a few dozen dense columns, `multiply` is several times as fast as SciPy, because its inner loop is
-written as LLVM vector instructions.
+written as LLVM vector instructions. That uses internals of numba, which a later release may change. If the
+loop cannot be compiled, SciPy's product takes its place.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from math import ceil
 from typing import TYPE_CHECKING
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy import sparse
 
+from ..._errors import warn
 from .jit import Intrinsic, kernel
 from .sparse_rows import Rows
 
 if TYPE_CHECKING:
+    from llvmlite.ir import IRBuilder, Value
     from numba.core.base import BaseContext
     from numba.core.typing import Signature
 
@@ -54,8 +56,12 @@ def _row_product(
     """
 
     def generate(
-        context: "BaseContext", builder: ir.IRBuilder, signature: "Signature", args: Sequence[ir.Value]
+        context: "BaseContext", builder: "IRBuilder", signature: "Signature", args: "Sequence[Value]"
     ) -> None:
+        # These are imported while compiling, so that the module still loads if they have moved.
+        from llvmlite import ir
+        from numba.core import cgutils
+
         vector = ir.VectorType(ir.FloatType(), LANES)
         int32 = ir.IntType(32)
         int64 = ir.IntType(64)
@@ -151,8 +157,34 @@ def aligned(dense: np.ndarray) -> np.ndarray:
     return padded
 
 
+@cache
+def _kernel_compiles() -> bool:
+    """Try the compiled product once on a tiny matrix, and warn if the installed numba cannot build it."""
+    one = Rows(np.array([0, 1], np.int32), np.zeros(1, np.int32), np.ones(1, np.float32))
+    try:
+        _add_product(one, _aligned_zeros(1, LANES), _aligned_zeros(1, LANES), False)
+    except Exception as error:  # changed internals can raise an error of any type
+        warn(
+            f"This release of numba cannot compile the fast sparse product ({type(error).__name__}), so "
+            "SciPy's slower one is used. Upgrade this package, or install an earlier numba."
+        )
+        return False
+    return True
+
+
+def _scipy_product(matrix: sparse.csr_array, dense: np.ndarray, *, transposed: bool) -> np.ndarray:
+    # SciPy cannot read the 16-bit indices of `with_short_indices`.
+    indices = matrix.indices.astype(matrix.indptr.dtype, copy=False)
+    values = matrix.data.astype(np.float32, copy=False)
+    readable = sparse.csr_array((values, indices, matrix.indptr), shape=matrix.shape)
+    dense = dense.astype(np.float32, copy=False)
+    return readable.T @ dense if transposed else readable @ dense
+
+
 def multiply(matrix: sparse.csr_array, dense: np.ndarray, *, transposed: bool = False) -> np.ndarray:
     """Return matrix @ dense, or matrix.T @ dense, in float32."""
+    if not _kernel_compiles():
+        return _scipy_product(matrix, dense, transposed=transposed)
     rows = Rows(matrix.indptr, matrix.indices, matrix.data.astype(np.float32, copy=False))
     padded = aligned(dense)
     n_product_rows = matrix.shape[1] if transposed else matrix.shape[0]
