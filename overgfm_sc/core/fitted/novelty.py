@@ -16,7 +16,7 @@ from ..execution.passes import over_cells
 from ..execution.sample import draw_cells, hold
 from ..execution.threads import Pool
 from ..likelihood.parameters import Parameters
-from ..linear.baseline import LOG_NOISE_FLOOR, Baseline, fit_baselines, on_known
+from ..linear.baseline import LOG_NOISE_FLOOR, Baseline, fit_baselines
 from ..linear.pca import principal_components
 from ..solvers.rank import EDGE_MARGIN
 from ..solvers.settings import DEFAULT_COMPS
@@ -35,7 +35,7 @@ def _expected(
         design = None if problem.design is None else problem.design.matrix
         weighted = factors if view.cell_weight is None else factors * view.cell_weight[:, None]
         cross = known_columns(problem.n_cells, design, 0)[cells].T @ weighted[cells]
-        known = base.coefficients - on_known(base.gram, cross) @ own.loadings.T
+        known = base.coefficients - base.on_known(cross) @ own.loadings.T
     return replace(base, coefficients=np.vstack([known, own.loadings.T]))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ..data.depth import MAX_SIZE_FACTOR
-from ..data.design import BATCH_VARIANCE, known_columns
+from ..data.design import known_columns
 from ..data.problem import Problem
 from ..data.scan import Scan
 from ..data.views import View
@@ -47,6 +47,8 @@ class Baseline:
     n_cells: int
     #: The Gram matrix of the known columns [1, offset, design].
     gram: np.ndarray
+    #: Per design term: the prior variance of its effect, whose inverse is the term's ridge.
+    term_variances: np.ndarray
     #: Per feature.
     mean: np.ndarray
     #: Known columns x features.
@@ -76,6 +78,14 @@ class Baseline:
             residual_variance=self.residual_variance[keep],
         )
 
+    def on_known(self, cross: np.ndarray) -> np.ndarray:
+        """Regress other responses on the intercept and the design, with the same cells, weights and ridge.
+
+        `cross` holds the responses' weighted products with the known columns. The result has its shape, and
+        zeros in the offset's row.
+        """
+        return _solve_ridge(self.gram, cross, self.term_variances)
+
     def covariance(self, with_values: np.ndarray, with_known: np.ndarray) -> np.ndarray:
         """Return the covariance of the residuals with any columns H, as features x columns in float32.
 
@@ -87,15 +97,16 @@ class Baseline:
         return np.divide(covariance, self.mass, out=covariance)
 
 
-def on_known(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
+def _solve_ridge(gram: np.ndarray, cross: np.ndarray, term_variances: np.ndarray) -> np.ndarray:
     """Return the coefficients of a ridge regression on the intercept and the design.
 
-    `gram` is that of the known columns, and `cross` holds their products with the responses. The intercept
-    has no penalty. The offset takes no part, and its row of the result is zero.
+    `gram` is that of the known columns, and `cross` holds their products with the responses. A term's
+    penalty is the inverse of its prior variance, and the intercept has none. The offset takes no part, and
+    its row of the result is zero.
     """
     regressors = np.delete(np.arange(len(gram)), _OFFSET)
     ridged = gram[np.ix_(regressors, regressors)]
-    ridged[np.diag_indices(len(regressors))] += np.where(regressors > 0, 1 / BATCH_VARIANCE, TINY)
+    ridged[np.diag_indices(len(regressors))] += np.append(TINY, 1 / term_variances)
     coefficients = np.linalg.solve(ridged, cross[regressors])
     return np.insert(coefficients, _OFFSET, 0, axis=0)
 
@@ -174,7 +185,9 @@ def _chunk_moments(chunk: Chunk) -> tuple[_Moments, ...]:
     return tuple(_table_moments(table) for table in chunk.tables())
 
 
-def _regress(moments: _Moments, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _regress(
+    moments: _Moments, slopes: np.ndarray, term_variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients, given the slopes on the offset, and each feature's residual sum of squares.
 
     For the coefficients b, the Gram matrix G and the known columns' products c with x, that sum is
@@ -189,7 +202,8 @@ def _regress(moments: _Moments, slopes: np.ndarray) -> tuple[np.ndarray, np.ndar
         block = slice(first, first + BLOCK_FEATURES)
         cross = np.vstack([moments.column_sums[1:, block], moments.by_term[:, block].toarray()])
         # What is regressed is x - slope offset.
-        block_coefficients = on_known(gram, cross - np.outer(gram[:, _OFFSET], slopes[block]))
+        cross_less_offset = cross - np.outer(gram[:, _OFFSET], slopes[block])
+        block_coefficients = _solve_ridge(gram, cross_less_offset, term_variances)
         block_coefficients[_OFFSET] = slopes[block]
         coefficients[:, block] = block_coefficients
         explained = np.einsum("lj,lj->j", block_coefficients, 2 * cross - moments.gram @ block_coefficients)
@@ -220,12 +234,12 @@ def _baseline(problem: Problem, view: View, moments: _Moments) -> Baseline:
     mass = max(moments.gram[0, 0], TINY)
     mean = moments.column_sums[1] / mass
     slopes = moments.drift / mass if len(moments.drift) else _offset_slopes(view, mean)
-    coefficients, residual_squares = _regress(moments, slopes)
+    coefficients, residual_squares = _regress(moments, slopes, problem.term_variances)
 
     squares_about_mean = residual_squares
     if problem.design is not None:
         without_design = moments._replace(gram=moments.gram[:2, :2], by_term=moments.by_term[:0])
-        _, squares_about_mean = _regress(without_design, slopes)
+        _, squares_about_mean = _regress(without_design, slopes, term_variances=np.zeros(0))
     variance = np.where(problem.varies(view), squares_about_mean / mass, 1)
     scan = problem.scans[view.source]
     if view.family == "gaussian" and moments.n_cells < scan.n_present:
@@ -235,6 +249,7 @@ def _baseline(problem: Problem, view: View, moments: _Moments) -> Baseline:
     return Baseline(
         n_cells=moments.n_cells,
         gram=moments.gram.toarray(),
+        term_variances=problem.term_variances,
         mean=mean,
         coefficients=coefficients,
         variance=variance,

@@ -15,7 +15,7 @@ from ..execution.cells import Cells
 from ..execution.chunks import Chunk, Table
 from ..numerics.guards import TINY
 from ..numerics.sparse_products import multiply
-from .baseline import Baseline, baseline_columns, linearised, on_known
+from .baseline import Baseline, baseline_columns, linearised
 
 #: Whitening takes each direction to have at least this share of the largest variance. A factor that the
 #: view's cells lack, or that has vanished, would otherwise be blown up.
@@ -69,7 +69,7 @@ def _chunk_products(chunk: Chunk, factors: np.ndarray) -> tuple[_Products, ...]:
 
 
 def _regression(baseline: Baseline, products: _Products) -> Regression:
-    explained = on_known(baseline.gram, products.with_known)
+    explained = baseline.on_known(products.with_known)
     factor_covariance = (products.with_factors - explained.T @ products.with_known) / baseline.mass
     variances, axes = np.linalg.eigh(factor_covariance)
     variances = np.maximum(variances, _LEAST_FACTOR_VARIANCE * variances[-1] + TINY)
