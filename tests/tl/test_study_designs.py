@@ -42,10 +42,11 @@ def spy_on_alignment(monkeypatch):
 def test_the_dense_twin_moves_the_cells_alike(monkeypatch, lacking):
     seen = spy_on_alignment(monkeypatch)
     og.tl.overgfm(study(900, lacking=lacking), 8, batch_key="batch")
-    factors, (batch,), absorbed, metric = seen
+    factors, (batch,), absorbed, metric, seed = seen
     alignment, raw = shifts.learn_shifts(*seen), factors + absorbed.factors[batch]
     scale, (groups,) = np.linalg.norm(alignment.metric), groupings([batch], absorbed, is_query=False)
-    x, first = alignment.positions(raw).astype(float) / scale, states.blank_states(raw, metric).directions
+    x = alignment.positions(raw).astype(float) / scale
+    first = states.blank_states(raw, metric, seed=seed).directions
     twin = alignment_twin.align(x, batch, first.astype(float), [own.outside for own in groups])
     found = alignment.positions(alignment.apply(factors, [batch])) / scale
     assert np.linalg.norm(found - twin) < 0.1 * np.linalg.norm(x - twin)

@@ -14,14 +14,19 @@ from .shifts import learn_shifts
 def integrate(
     problem: Problem, sample: Sample, solution: Solution, metric: Metric, seed: int
 ) -> tuple[Solution, Alignment | None]:
+    """Return the solution with completed and aligned factors, and the alignment if there are batches."""
     design = problem.design
     if design is None or not design.is_batch.any():
-        return replace(solution, factors=borrow(problem, sample, solution, 0.0, metric, seed)), None
-    at, levels = solution.parameters, batch_levels(design)
+        factors = borrow(problem, sample, solution, 0.0, metric, seed)
+        return replace(solution, factors=factors), None
+
     absorbed = absorbed_by(
-        at, sample.of(problem), design.is_batch, solution.curvature, solution.cell_precision
+        solution.parameters, sample.of(problem), design.is_batch, solution.curvature, solution.cell_precision
     )
-    taken = design.matrix[:, design.is_batch] @ absorbed.factors
-    factors = borrow(problem, sample, solution, taken, metric, seed)
-    alignment = learn_shifts(factors, levels, absorbed, metric)
-    return replace(solution, factors=with_full_rank(alignment.apply(factors, levels))), alignment
+    absorbed_per_cell = design.matrix[:, design.is_batch] @ absorbed.factors
+    factors = borrow(problem, sample, solution, absorbed_per_cell, metric, seed)
+
+    levels = batch_levels(design)
+    alignment = learn_shifts(factors, levels, absorbed, metric, seed)
+    aligned = with_full_rank(alignment.apply(factors, levels))
+    return replace(solution, factors=aligned), alignment

@@ -1,20 +1,91 @@
-"""Learn how far each batch is shifted in each cell state. docs/model.md gives the outline.
+"""Learn how far each batch is shifted in each cell state.
 
-A cell's factors are h_i = u_i + sum_g sum_k r_ik (a_g + d_gk), and u is the result. The first sum is over the
-cell's groups, such as its study and its sample, and r_ik is its share in state k. a_g is a group's common
-shift, and d_gk its departure in one state. Squared distances are in units of the variance within batches.
+docs/model.md gives the outline, and tests/alignment_twin.py is a plain version for one batch column. This
+module runs the rounds. The estimates below, and the constants that they name, are in `group_shift.py`.
 
-Let y_k be the gap between the group's population in state k and its partner among the other cells, with the
-shift so far added back. Let S be the covariance of the types on either side that have no partner.
+The model
+---------
+A cell belongs to several groups, such as its study and its sample (`groupings.py`). It has the share r_ik in
+state k (`states.py`). Its raw factors are
 
-Before anything moves, each group gets the variance alpha = REACH (c + o). c is the mean inner product of the
-gaps of clearly different populations, since a technical effect moves different types alike. o is the squared
-length of the group's coefficients outside the loadings. Both count only beyond chance. Without such evidence
-alpha is zero, and the group stays where it is.
+    h_i = u_i + sum_g s_g sum_k r_ik (a_g + d_gk),
 
-Each gap is shrunk to (I + S / (alpha (v + NEAR)))^-1 y_k, where v is the chance that two of the group's
-paired cells are clearly different. That leaves in what points towards a type without a partner. a_g is the
-weighted mean of these gaps, and d_gk a shrunken mean of the departures near state k.
+where g runs over its groups, and the aligned factors u_i are the result. a_g is the gap between group g and
+the other cells that all states have in common, and d_gk is the departure from it in state k. s_g is the other
+cells' share of all cells. The group closes that share of the gap, and the others close the rest, so that they
+meet in their common mean. A query closes the whole gap, since its reference stays where it is.
+
+All distances are squared, and in units of the total variance within batches. step(x, limit) falls smoothly
+from 1 to 0 as x passes the limit (`matching.smooth_step`). What follows is about one group, and drops the g.
+
+1. Pair populations
+-------------------
+The group's n_k cells in state k are a population, with the mean x_k before the group's shift. `matching.py`
+finds its partner among the other cells, and gives
+
+    y_k       the gap from the partner to the population, with the shift so far added back,
+    e_k       the squared sampling error of that gap,
+    m_k       how mutual the pair is, from 0 to 1,
+    S         the second moments of the ways from types without a partner to the nearest shared types,
+    scatter   a cell's mean squared distance from the mean of its state.
+
+2. Weigh the evidence
+---------------------
+A gap may be technical, or it may lie between two related types. So before the group moves, it gets a prior
+variance alpha for its shift, from two signs of a technical effect.
+
+First, such an effect moves different types alike, whereas wrong pairs each point another way. Let p_k be
+proportional to n_k m_k and sum to 1. Let D_kl = 1 - step(|x_k - x_l|^2 - e_k - e_l, DISTINCT_DISTANCE) mark
+populations that clearly differ. For a group of n cells,
+
+    v = sum_kl p_k p_l D_kl,
+    c = sum_kl p_k p_l D_kl y_k'y_l - AGREEMENT_OVER_ERROR * scatter / (n s).
+
+The variety v is the chance that two paired cells are of clearly different types. The agreement c is large
+only if there are such types and their gaps point the same way.
+
+Second, a technical effect also changes features in directions that the loadings do not span. o is the squared
+length of that part, beyond noise (`Group.outside`). A type that only this group has can cause it too, so o is
+discounted where the doubt, o trace(S), is large. Together,
+
+    alpha = REACH * ((1 + q / p) max(c, 0) + o * step(o trace(S), DISCOUNTED_DOUBT)).
+
+Here q / p is the number of factors over that of features. In a narrow panel little can lie outside the
+loadings, so the gaps stand in for that part too. With neither sign, alpha is zero and the group never moves.
+
+3. Estimate the common gap
+--------------------------
+A pair counts by its cells, by how mutual it is, and by whether its gap is within reach of the last estimate:
+
+    w_k = n_k m_k step(|y_k - a|^2 - e_k, alpha).
+
+A gap that points towards a type without a partner may be a difference of type. That part is left in the data,
+the more so the weaker the evidence is and the fewer types the group shares:
+
+    z_k = (I + S / (alpha (v + VARIETY_FLOOR)))^-1 y_k,
+    a = sum_k w_k z_k / (sum_k w_k + 1).
+
+The 1 acts as one further cell without a gap. It holds back a group that has next to no pairs.
+
+4. Estimate the departures
+--------------------------
+This step joins in for the second half of the rounds, once the common gap has brought the right partners near.
+The departures get their prior variance from how far the gaps scatter beyond their errors:
+
+    beta = LOCAL_FREEDOM * sum_k w_k (|z_k - a|^2 - e_k) / (sum_k w_k + 1).
+
+If beta is not positive, there are none. Otherwise each is a shrunken mean over the populations nearby, with
+the kernel K_kl = exp(-|x_k - x_l|^2 / LOCAL_BANDWIDTH):
+
+    d_k = sum_l K_kl w_l (z_l - a) / (sum_l K_kl w_l + scatter / beta).
+
+Near populations thus move together, so types that the group tells apart stay apart.
+
+The rounds
+----------
+Each round moves the states by one step of k-means. It then visits the partitions from coarse to fine, so that
+studies move before their samples, and pairs and shifts their groups. Step 2 runs in the first round only. At
+the end, each level's shift is the sum of the shifts of the groups that it is in.
 """
 
 from collections.abc import Sequence
@@ -24,143 +95,127 @@ import numpy as np
 
 from ..linear.axes import Metric
 from .alignment import Absorbed, Alignment, groups
-from .groupings import CHANCE, Group, groupings
-from .matching import NEAR, Look, Populations, looks, occupied, squared_distances, squared_lengths, within
-from .states import ROUNDS, blank_states, seed_states, some_cells, with_populations
+from .group_shift import GroupShift
+from .groupings import groupings
+from .matching import Populations, compare_with_others
+from .states import blank_states, seed_states, some_cells, with_populations
 
-#: A technical gap may be this many times as large as the part that all of a group's types share.
-REACH = 3.0
-#: A population's shift departs from its group's with this many times the variance that its gaps show. Each
-#: round closes only a part of a gap, so a stricter prior would stop short.
-LOCAL_FREEDOM = 20.0
-#: With less `variety`, a group shares only about one type with the other cells. This only sets a warning.
-LEAST_VARIETY = 0.15
-#: With more `doubt`, a group differs greatly and repeats few of the others' types: it may be another type.
-MOST_DOUBT = 0.75
+#: Rounds that move the states and learn the shifts. The number was set on development data.
+ROUNDS = 16
+#: The rounds before this one learn only the gap that all states have in common.
+FIRST_ROUND_BY_STATE = ROUNDS // 2
 
 
-class _Effect:
-    def __init__(self, group: Group, n_states: int, q: int) -> None:
-        self.group = group
-        #: The shift that its states share, each state's whole shift, and each of its cells'.
-        self.common = np.zeros(q, np.float32)
-        self.by_state = np.zeros((n_states, q), np.float32)
-        self.by_cell = np.zeros((len(group.cells), q), np.float32)
-        #: The squared length that a technical gap may have.
-        self.variance = 0.0
-        #: The chance that two of its paired cells are of clearly different types.
-        self.variety = 0.0
-        #: Its difference outside the loadings, times the variance of the types that have no partner.
-        self.doubt = 0.0
-        #: Whether its last step was no longer than the error of its mean.
-        self.is_settled = False
-
-    def is_due(self, n_done: int) -> bool:
-        return self.variance > 0 and (n_done == ROUNDS // 2 or not self.is_settled)
-
-    def judge(self, look: Look, spanned: float) -> None:
-        """A technical effect moves different types alike, while wrong pairs each differ in their own way.
-
-        `spanned` is the factors' share of the features. In a narrow panel little can lie outside the
-        loadings, so the gaps stand in for that part too.
-        """
-        (sizes, means), pairs, errors, _, scatter = look
-        weights = sizes * pairs.mutual / (sizes @ pairs.mutual)
-        is_distinct = 1 - within(squared_distances(means, means) - errors - errors[:, None], 1)
-        distinct, outside = np.outer(weights, weights) * is_distinct, self.group.outside
-        alike = np.sum(distinct * (pairs.gaps @ pairs.gaps.T))
-        alike -= CHANCE * scatter / (sizes.sum() * self.group.share)
-        self.variety, self.doubt = float(distinct.sum()), outside * float(np.trace(pairs.unpaired))
-        self.variance = REACH * float(
-            (1 + spanned) * max(alike, 0) + outside * within(self.doubt, CHANCE * MOST_DOUBT)
-        )
-
-    def update(self, look: Look, *, by_state: bool) -> np.ndarray:
-        """Returns its cells' steps."""
-        (sizes, means), pairs, errors, shares, scatter = look
-        is_occupied = occupied(shares.sum(axis=0))
-        so_far, share = shares[:, is_occupied].T @ self.by_cell / sizes[:, None], np.float32(self.group.share)
-        gaps = so_far / share + pairs.gaps
-        weights = sizes * pairs.mutual * within(squared_lengths(gaps - self.common) - errors, self.variance)
-        # What points towards a type without a partner may be a difference of type, and is left in.
-        penalty = pairs.unpaired / (self.variance * (self.variety + NEAR) + 1e-6 * np.trace(pairs.unpaired))
-        gaps = gaps @ np.linalg.inv(np.eye(len(penalty)) + penalty).astype(np.float32)
-        self.by_state[:] = self.common = weights @ gaps / (weights.sum() + 1)
-        gaps -= self.common
-        local = LOCAL_FREEDOM * weights @ (squared_lengths(gaps) - errors) / (weights.sum() + 1)
-        if by_state and local > 0:
-            # Near populations move together, so types that the group tells apart stay apart.
-            apart = squared_distances(means + so_far, means + so_far)
-            votes = weights * np.exp(-np.minimum(apart / NEAR, 40))
-            self.by_state[is_occupied] += votes @ gaps / (votes.sum(axis=1, keepdims=True) + scatter / local)
-        self.by_state *= share
-        step = shares @ self.by_state - self.by_cell
-        self.by_cell += step
-        self.is_settled = bool(squared_lengths(step).sum() < scatter * share)
-        return step
+def _is_due(shift: GroupShift, round_number: int) -> bool:
+    """Return whether a group is compared in this round. One that has settled rests until step 4 joins in."""
+    if round_number == 0:
+        return True
+    if shift.variance > 0:
+        return round_number == FIRST_ROUND_BY_STATE or not shift.is_settled
+    return False
 
 
-def _is_ambiguous(effect: _Effect, positions: np.ndarray, centre: np.ndarray) -> bool:
-    """Whether a group, unshifted, lies clearly off the others, and shares too few types to show why."""
-    own, share = positions[effect.group.cells] + effect.by_cell, effect.group.share
-    gap = np.square(own.mean(axis=0) - centre).sum() / share**2 / CHANCE
-    is_alone = effect.variety < LEAST_VARIETY and gap > NEAR + CHANCE / (len(own) * share)
-    return bool(is_alone or effect.doubt > MOST_DOUBT)
+def _move_partition(
+    partition: list[GroupShift],
+    positions: np.ndarray,
+    shares: np.ndarray,
+    reference: Populations | None,
+    round_number: int,
+    spanned_share: float,
+) -> None:
+    """Run one round for the groups of one partition, and move their cells' `positions` in place."""
+    due = [shift for shift in partition if _is_due(shift, round_number)]
+    cell_sets = [shift.group.cells for shift in due]
+    # With the copy, every group sees the others where they were, and the order of the groups does not matter.
+    comparisons = compare_with_others(cell_sets, positions.copy(), shares, reference)
+    for shift, comparison in zip(due, comparisons, strict=True):
+        if round_number == 0:
+            shift.weigh_evidence(comparison, spanned_share)
+        if shift.variance > 0:
+            steps = shift.update(comparison, by_state=round_number >= FIRST_ROUND_BY_STATE)
+            positions[shift.group.cells] -= steps
+
+
+def _reference_populations(alignment: Alignment, n_states: int, scale: np.floating) -> Populations:
+    """Return the sizes and the scaled mean positions of the first `n_states` states."""
+    sizes = np.asarray(alignment.sizes, np.float32)[:n_states] + np.float32(1e-6)  # a state may be empty
+    return Populations(sizes, alignment.positions(alignment.means[:n_states]) / scale)
 
 
 def _learn(
-    blank: Alignment, factors: np.ndarray, levels: Sequence[np.ndarray], absorbed: Absorbed, n_kept: int
+    initial: Alignment,
+    factors: np.ndarray,
+    levels: Sequence[np.ndarray],
+    absorbed: Absorbed,
+    *,
+    n_reference_states: int,
 ) -> Alignment:
-    """The shifts of the last levels, which `absorbed` has. The first `n_kept` states are a reference's."""
-    # The solver's factors have unit variance within batches, and so have these positions in all.
-    scale, n_known = np.linalg.norm(blank.metric), len(blank.absorbed) - len(absorbed.factors)
-    positions = blank.positions(blank.apply(factors, levels)) / scale
-    reference, (n_states, q) = None, blank.directions.shape
-    if n_kept:
-        sizes = np.asarray(blank.sizes, np.float32)[:n_kept]
-        reference = Populations(sizes + np.float32(1e-6), blank.positions(blank.means[:n_kept]) / scale)
-    grouped = groupings([own - n_known for own in levels], absorbed, is_query=n_kept > 0)
-    partitions = [[_Effect(group, n_states, q) for group in own] for own in grouped]
-    learnt = replace(blank, directions=blank.directions.copy())
-    for n_done in range(ROUNDS):
-        learnt.directions[n_kept:] = learnt.centres(positions)[n_kept:]
-        shares = learnt.shares_at(positions)
-        for effects in partitions:
-            due = [own for own in effects if n_done == 0 or own.is_due(n_done)]
-            found = looks([own.group.cells for own in due], positions.copy(), shares, reference)
-            for effect, look in zip(due, found, strict=True):
-                if n_done == 0:
-                    effect.judge(look, absorbed.spanned)
-                if effect.variance > 0:
-                    positions[effect.group.cells] -= effect.update(look, by_state=n_done >= ROUNDS // 2)
+    """Return `initial` with the shifts of its last levels, which are those that `absorbed` describes.
 
-    back, centre = np.linalg.inv(blank.metric) * scale, positions.mean(axis=0)
-    ambiguous = np.zeros(len(blank.absorbed), bool)
-    for effect in (own for effects in partitions for own in effects):
-        learnt.shifts[rows := n_known + effect.group.levels] += effect.by_state @ back
-        if len(rows) == 1 and blank.absorbed[rows].any():  # a level without effects is known to be biology
-            ambiguous[rows] |= _is_ambiguous(effect, positions, centre)
-    for level, cells in (own for column in levels for own in groups(column) if own[0] >= n_known):
-        learnt.mean_shifts[level] = shares[cells].mean(axis=0) @ learnt.shifts[level]
-    return with_populations(replace(learnt, ambiguous=ambiguous), positions @ back + blank.origin)
+    For a query, the earlier levels and the first `n_reference_states` states are the reference's. Their
+    shifts and directions stay as they are, and the query is paired with those states. A fit has neither.
+    """
+    is_query = n_reference_states > 0
+    n_known_levels = len(initial.absorbed) - len(absorbed.factors)
+    # Each of the solver's factors has the variance 1 within batches, so these positions have 1 in total.
+    scale = np.linalg.norm(initial.metric)
+    positions = initial.positions(initial.apply(factors, levels)) / scale
+    reference = _reference_populations(initial, n_reference_states, scale) if is_query else None
+
+    n_states, n_factors = initial.directions.shape
+    new_levels = [column - n_known_levels for column in levels]
+    partitions = []
+    for grouping in groupings(new_levels, absorbed, is_query=is_query):
+        partitions.append([GroupShift(group, n_states, n_factors) for group in grouping])
+
+    learnt = replace(initial, directions=initial.directions.copy())
+    for round_number in range(ROUNDS):
+        learnt.directions[n_reference_states:] = learnt.centres(positions)[n_reference_states:]
+        shares = learnt.shares_at(positions)
+        for partition in partitions:
+            _move_partition(partition, positions, shares, reference, round_number, absorbed.spanned_share)
+
+    to_factors = np.linalg.inv(initial.metric) * scale
+    centre = positions.mean(axis=0)
+    ambiguous = np.zeros(len(initial.absorbed), bool)
+    for partition in partitions:
+        for shift in partition:
+            rows = n_known_levels + shift.group.levels
+            learnt.shifts[rows] += shift.by_state @ to_factors
+            # A level without coefficients was spared by `screen.py`, and so is known to be biology.
+            if len(rows) == 1 and initial.absorbed[rows].any():
+                ambiguous[rows] |= shift.is_ambiguous(positions, centre)
+
+    for column in levels:
+        for level, cells in groups(column):
+            if level >= n_known_levels:
+                learnt.mean_shifts[level] = shares[cells].mean(axis=0) @ learnt.shifts[level]
+    aligned = positions @ to_factors + initial.origin
+    return with_populations(replace(learnt, ambiguous=ambiguous), aligned)
 
 
 def learn_shifts(
-    factors: np.ndarray, levels: Sequence[np.ndarray], absorbed: Absorbed, metric: Metric
+    factors: np.ndarray, levels: Sequence[np.ndarray], absorbed: Absorbed, metric: Metric, seed: int
 ) -> Alignment:
-    """Of a fit's batches, towards each other."""
-    cells = some_cells(levels)
-    own = [level[cells] for level in levels]
-    raw = factors[cells] + sum(absorbed.factors[level] for level in own)
-    return _learn(blank_states(raw, metric).with_levels(absorbed.factors), factors[cells], own, absorbed, 0)
+    """Return the alignment that moves a fit's batches towards each other."""
+    cells = some_cells(levels, seed=seed)
+    drawn_levels = [column[cells] for column in levels]
+    raw = factors[cells] + sum(absorbed.factors[column] for column in drawn_levels)
+    initial = blank_states(raw, metric, seed=seed).with_levels(absorbed.factors)
+    return _learn(initial, factors[cells], drawn_levels, absorbed, n_reference_states=0)
 
 
 def learn_query_shifts(
     alignment: Alignment, factors: np.ndarray, levels: Sequence[np.ndarray], absorbed: Absorbed
 ) -> Alignment:
-    """Of new levels, towards a reference. They get states of their own too, for types that it lacks."""
-    cells, grown = some_cells(levels), alignment.with_levels(absorbed.factors)
-    own = [level[cells] for level in levels]
-    raw = factors[cells] + sum(grown.absorbed[level] for level in own)
-    grown = grown.with_states(seed_states(grown.positions(raw)))
-    return _learn(grown, factors[cells], own, absorbed, len(alignment.directions))
+    """Return a reference's alignment, extended by a query's new levels, which move towards the reference.
+
+    The query gets further states too, for the types that the reference lacks.
+    """
+    cells = some_cells(levels)
+    drawn_levels = [column[cells] for column in levels]
+    initial = alignment.with_levels(absorbed.factors)
+    raw = factors[cells] + sum(initial.absorbed[column] for column in drawn_levels)
+    initial = initial.with_states(seed_states(initial.positions(raw)))
+    n_states = len(alignment.directions)
+    return _learn(initial, factors[cells], drawn_levels, absorbed, n_reference_states=n_states)
