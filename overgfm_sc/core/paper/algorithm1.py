@@ -1,5 +1,15 @@
 """Algorithm 1 of the paper, with the R package's start and defaults.
 
+Each value x_ij depends on a latent y_ij ~ N(z_ij, lambda_j), where z_ij = b_j'h_i + mu_j + a_i. The algorithm
+gives each y_ij a Gaussian posterior with the mean tau_ij and the variance sigma_ij^2, and stores all of tau.
+In a Gaussian view tau is x, and sigma is 0. An iteration updates tau and sigma by the paper's equations (6)
+and (7), which `algorithm1_kernels.py` holds. The M-step then updates, in this order,
+
+    b_j      = (H'H)^-1 sum_i h_i (tau_ij - a_i - mu_j)                           (8)
+    h_i      = (B' Lambda^-1 B)^-1 sum_j b_j (tau_ij - a_i - mu_j) / lambda_j     (9)
+    mu_j     = mean_i (tau_ij - a_i - b_j'h_i)                                    (10)
+    lambda_j = mean_i ((tau_ij - z_ij)^2 + sigma_ij^2)                            (11)
+
 It departs from the paper only where that would break down. Features with several trials start from their
 empirical logit, a Taylor step has a limit, and a count above 1e9 is held at its log.
 """
@@ -25,8 +35,18 @@ from ..solvers.settings import Settings
 from ..solvers.solution import Solution
 from .algorithm1_kernels import expect, residual_moments
 
-#: The R package's defaults.
-PAPER_MAX_ITER, PAPER_TOL = 29, 1e-5
+#: The number of iterations that the R package runs by default.
+PAPER_MAX_ITER = 29
+#: The R package's default tolerance, for the relative change of the bound.
+PAPER_TOL = 1e-5
+#: Each entry of tau is a float32.
+BYTES_PER_ENTRY = 4
+#: A rough allowance for the sparse copies of each non-zero value that the start holds.
+BYTES_PER_NONZERO = 32
+#: The tolerance of the truncated SVD, which only gives a start.
+START_SVD_TOL = 1e-4
+#: The paper gives the factors no prior. This faint precision keeps them finite when new cells are placed.
+PAPER_CELL_PRECISION = 1e-3
 
 
 def require_feasible(problem: Problem) -> None:
@@ -40,8 +60,9 @@ def require_feasible(problem: Problem) -> None:
         raise InputError('method="paper" has no weights. Leave them out, or use the default method.')
     n_features = problem.spans[-1].stop
     n_nonzero = sum(problem.scans[view.source].nonzero.sum() for view in problem.views)
-    needed = 4 * problem.n_cells * n_features + 32 * n_nonzero
-    if needed > (available := available_bytes()):
+    needed = BYTES_PER_ENTRY * problem.n_cells * n_features + BYTES_PER_NONZERO * n_nonzero
+    available = available_bytes()
+    if needed > available:
         raise InputError(
             f'method="paper" stores a number for each of {problem.n_cells:,} cells x {n_features:,} features '
             f"and needs about {in_gigabytes(needed)}, but {in_gigabytes(available)} of memory is available. "
@@ -49,160 +70,226 @@ def require_feasible(problem: Problem) -> None:
         )
 
 
-def _surrogate(table: Table) -> tuple[sparse.csr_array, np.ndarray]:
-    """The starting tau of Appendix A.3, as a sparse matrix plus each feature's value at zero."""
-    x, trials = table.values, table.view.trials
-    at_zero = np.zeros(x.shape[1])
-    if table.view.family == "poisson":
-        return with_values(x, np.log1p(x.data, dtype=float)), at_zero
-    if trials is None or trials.max() == 1:
-        return with_values(x, x.data.astype(float)), at_zero
-    # From tau = x, equation (7) diverges with many trials. The empirical logit is near the mode.
-    at_zero, n = np.where(trials > 1, -np.log1p(2 * trials), 0), trials[x.indices]
-    logits = np.log((x.data + 0.5) / (n - x.data + 0.5)) - at_zero[x.indices]
-    return with_values(x, np.where(n > 1, logits, x.data)), at_zero
-
-
 class _Latent(NamedTuple):
-    """One view of a chunk, with the posterior mean of each of its entries."""
+    """One chunk's values and their tau, with an item for each view. The E-step changes tau in place."""
 
-    table: Table
-    tau: np.ndarray
-
-
-class _State(NamedTuple):
-    factors: np.ndarray
-    views: list[_Latent]
+    #: The chunk's cells, as rows of the factors.
+    cells: np.ndarray
+    tables: list[Table]
+    taus: list[np.ndarray]
 
 
-class _Expected(NamedTuple):
-    """One view's sums after an E-step."""
+class _ViewSums(NamedTuple):
+    """One view's sums over cells after an E-step."""
 
-    #: Per feature: sigma^2, then likelihood and entropy.
-    sums: np.ndarray
-    #: Products of the factors with tau, and with the predictors.
+    #: Two rows with a column for each feature: sigma^2, and the expected log-likelihood plus the entropy.
+    per_feature: np.ndarray
+    #: Factors x features: H' tau.
     factors_tau: np.ndarray
+    #: Factors x predictors: H' [H, 1, a].
     gram: np.ndarray
 
 
-def _start_chunk(chunk: Chunk, _: None) -> tuple[list[_Latent], list[tuple[sparse.csr_array, np.ndarray]]]:
-    """Also returns the views' surrogates side by side."""
-    views, surrogates, origins = [], [], []
-    for table in chunk.tables():
-        surrogate, at_zero = _surrogate(table)
-        tau = surrogate.astype(np.float32).toarray()
-        tau += at_zero.astype(np.float32)
-        views.append(_Latent(table, tau))
-        surrogates.append(surrogate)
-        origins.append(at_zero)
-    return views, [(sparse.hstack(surrogates, format="csr"), np.concatenate(origins))]
+def _first_tau(table: Table) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return the starting tau of Appendix A.3, as a sparse matrix plus each feature's tau where x is 0."""
+    x = table.values
+    trials = table.view.trials
+    if table.view.family == "poisson":
+        return with_values(x, np.log1p(x.data, dtype=float)), np.zeros(x.shape[1])
+    if trials is None or trials.max() == 1:
+        return with_values(x, x.data.astype(float)), np.zeros(x.shape[1])
+    # From tau = x, equation (7) diverges with many trials. The empirical logit is near the mode.
+    tau_of_zero = np.where(trials > 1, -np.log1p(2 * trials), 0)
+    entry_trials = trials[x.indices]
+    logits = np.log((x.data + 0.5) / (entry_trials - x.data + 0.5)) - tau_of_zero[x.indices]
+    return with_values(x, np.where(entry_trials > 1, logits, x.data)), tau_of_zero
 
 
-def _svd_start(cells: Cells, problem: Problem, at: Parameters) -> np.ndarray:
-    """Fill in loadings and intercepts from the centred surrogate's SVD, and return the factors."""
-    parts = cells.run(_start_chunk)
-    surrogate, at_zero = sparse.vstack([part[0] for part in parts], format="csr"), parts[0][1]
-    del parts
-    n, q, mean = cells.n_cells, at.n_comps, surrogate.mean(axis=0)
-    by_cell, by_feature = np.ones((n, len(at.spans) + 1)), np.zeros((len(at.spans) + 1, len(mean)))
-    by_feature[-1] = mean
-    for v, (view, span) in enumerate(zip(problem.views, at.spans, strict=True)):
-        by_cell[:, v], by_feature[v, span] = 0 if view.offset is None else view.offset, 1
-    centred = aslinearoperator(surrogate) - aslinearoperator(by_cell) @ aslinearoperator(by_feature)
-    centred = centred @ aslinearoperator(sparse.diags_array(at.weight))
-    if 2 * q + 20 < min(surrogate.shape):
-        first = np.random.default_rng(0).normal(size=min(surrogate.shape))
-        u, d, vt = svds(centred, q, tol=1e-4, v0=first)
+def _start_chunk(chunk: Chunk) -> tuple[_Latent, sparse.csr_array, np.ndarray]:
+    """Return a chunk's starting tau, and the two results of `_first_tau` with the views side by side."""
+    tables = chunk.tables()
+    taus = []
+    sparse_taus = []
+    taus_of_zero = []
+    for table in tables:
+        sparse_tau, tau_of_zero = _first_tau(table)
+        tau = sparse_tau.astype(np.float32).toarray()
+        tau += tau_of_zero.astype(np.float32)
+        taus.append(tau)
+        sparse_taus.append(sparse_tau)
+        taus_of_zero.append(tau_of_zero)
+    latent = _Latent(chunk.index, tables, taus)
+    return latent, sparse.hstack(sparse_taus, format="csr"), np.concatenate(taus_of_zero)
+
+
+def _centred_svd(
+    sparse_tau: sparse.csr_array, means: np.ndarray, problem: Problem, parameters: Parameters
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the leading SVD of tau less its `means` and the offsets. Constant features are set to zero."""
+    # What is subtracted is the low-rank product cell_terms @ feature_terms, so that tau can stay sparse. It
+    # has a term for each view's offset, and a last one for the means.
+    n_terms = len(problem.views) + 1
+    cell_terms = np.ones((problem.n_cells, n_terms))
+    feature_terms = np.zeros((n_terms, len(means)))
+    for k, (view, span) in enumerate(zip(problem.views, parameters.spans, strict=True)):
+        cell_terms[:, k] = 0 if view.offset is None else view.offset
+        feature_terms[k, span] = 1
+    feature_terms[-1] = means
+
+    shorter_side = min(sparse_tau.shape)
+    if shorter_side <= 2 * parameters.n_comps + 20:  # a Krylov space would be about as large as the matrix
+        dense = (sparse_tau - cell_terms @ feature_terms) * parameters.weight
+        return np.linalg.svd(dense, full_matrices=False)
+    centred = aslinearoperator(sparse_tau) - aslinearoperator(cell_terms) @ aslinearoperator(feature_terms)
+    centred = centred @ aslinearoperator(sparse.diags_array(parameters.weight))
+    first_vector = np.random.default_rng(0).normal(size=shorter_side)
+    return svds(centred, parameters.n_comps, tol=START_SVD_TOL, v0=first_vector)
+
+
+def _start(cells: Cells, parameters: Parameters) -> tuple[list[_Latent], np.ndarray]:
+    """Fill in loadings and intercepts by PCA of the starting tau. Return each chunk's tau and the factors."""
+    latents, sparse_taus, taus_of_zero = zip(*cells.map(_start_chunk), strict=True)
+    sparse_tau = sparse.vstack(sparse_taus, format="csr")
+    del sparse_taus
+
+    means = sparse_tau.mean(axis=0)
+    left, singular, right = _centred_svd(sparse_tau, means, cells.problem, parameters)
+    q = parameters.n_comps
+    parameters.loadings[:] = right[:q].T * singular[:q] / np.sqrt(cells.n_cells)
+    parameters.intercepts[:] = means + taus_of_zero[0]  # those of all chunks are the same
+    factors = (left[:, :q] * np.sqrt(cells.n_cells)).astype(np.float32, order="C")
+    return list(latents), factors
+
+
+def _update_tau(
+    table: Table, tau: np.ndarray, predictors: np.ndarray, linear: np.ndarray, dispersions: np.ndarray
+) -> np.ndarray:
+    """Update one view's tau in place, by equation (6) or (7), and return `_ViewSums.per_feature`."""
+    sums = np.zeros((2, tau.shape[1]))
+    if table.view.family == "gaussian":
+        return sums
+    x = table.values
+    if table.view.trials is None:
+        trials = np.empty(0, np.float32)
+        huge = np.flatnonzero(x.data > MAX_COUNT)
     else:
-        u, d, vt = np.linalg.svd((surrogate - by_cell @ by_feature) * at.weight, full_matrices=False)
-    at.loadings[:], at.intercepts[:] = vt[:q].T * d[:q] / np.sqrt(n), mean + at_zero
-    return (u[:, :q] * np.sqrt(n)).astype(np.float32)
+        trials = table.view.trials
+        huge = np.empty(0, int)
+
+    # The mode for a huge count is its log, where tau starts. The kernel sees it capped, and it is put back.
+    huge_rows = np.searchsorted(x.indptr, huge, side="right") - 1
+    huge_columns = x.indices[huge]
+    capped = np.minimum(x.data, MAX_COUNT).astype(np.float32) if len(huge) else x.data
+    tau[huge_rows, huge_columns] = np.log(MAX_COUNT)
+    counts = Rows(x.indptr, x.indices, capped.astype(np.float32, copy=False))
+    expect(counts, tau, predictors, linear, dispersions, trials, sums)
+    tau[huge_rows, huge_columns] = np.log(x.data[huge])
+    return sums
 
 
-def _expect(
-    _: Chunk, state: _State, linear: Sequence[np.ndarray], lam: Sequence[np.ndarray]
-) -> tuple[_State, tuple[_Expected, ...]]:
-    """Equations (6) and (7), and the sums for equation (8)."""
-    factors, views = state
-    shares = []
-    for (table, tau), own_linear, own_lam in zip(views, linear, lam, strict=True):
-        predictors, sums, x = table.predictors(factors), np.zeros((2, tau.shape[1])), table.values
-        if table.view.family != "gaussian":
-            trials = np.empty(0, np.float32) if table.view.trials is None else table.view.trials
-            # The mode for a huge count is its log, where tau starts, so it is held there.
-            huge = np.flatnonzero(x.data > MAX_COUNT) if table.view.trials is None else np.empty(0, int)
-            held = np.searchsorted(x.indptr, huge, side="right") - 1, x.indices[huge]
-            data = np.minimum(x.data, MAX_COUNT).astype(np.float32) if len(huge) else x.data
-            tau[held] = np.log(MAX_COUNT)
-            counts = Rows(x.indptr, x.indices, data.astype(np.float32, copy=False))
-            expect(counts, tau, predictors, own_linear, own_lam, trials, sums)
-            tau[held] = np.log(x.data[huge])
-        known = predictors.T.astype(float)
-        shares.append(_Expected(sums, predictors[:, :-2].T @ tau, known[:-2] @ known.T))
-    return state, tuple(shares)
+def _e_step(
+    latent: _Latent, factors: np.ndarray, linear: Sequence[np.ndarray], dispersions: Sequence[np.ndarray]
+) -> tuple[_ViewSums, ...]:
+    """Update one chunk's tau, and return each view's sums. `linear` holds each view's rows [b, mu, 1]."""
+    chunk_factors = factors[latent.cells]
+    view_sums = []
+    for k, (table, tau) in enumerate(zip(latent.tables, latent.taus, strict=True)):
+        predictors = table.predictors(chunk_factors)
+        per_feature = _update_tau(table, tau, predictors, linear[k], dispersions[k])
+        columns = predictors.T.astype(float)
+        view_sums.append(_ViewSums(per_feature, predictors[:, :-2].T @ tau, columns[:-2] @ columns.T))
+    return tuple(view_sums)
 
 
-def _residuals(factors: np.ndarray, views: list[_Latent], linear: Sequence[np.ndarray]) -> np.ndarray:
-    sums = [np.zeros((2, tau.shape[1])) for _, tau in views]
-    for (table, tau), own_linear, own_sums in zip(views, linear, sums, strict=True):
-        residual_moments(tau, table.predictors(factors), own_linear, own_sums)
-    return np.hstack(sums)
-
-
-def _adopt(
-    chunk: Chunk, views: list[_Latent], factors: np.ndarray, linear: Sequence[np.ndarray]
-) -> tuple[_State, np.ndarray]:
-    return _State(factors[chunk.index], views), _residuals(factors[chunk.index], views, linear)
+def _residual_sums(latent: _Latent, factors: np.ndarray, linear: Sequence[np.ndarray]) -> np.ndarray:
+    """Return two rows with each feature's sum over one chunk of tau - z, and of its square."""
+    chunk_factors = factors[latent.cells]
+    view_sums = []
+    for table, tau, view_linear in zip(latent.tables, latent.taus, linear, strict=True):
+        sums = np.zeros((2, tau.shape[1]))
+        residual_moments(tau, table.predictors(chunk_factors), view_linear, sums)
+        view_sums.append(sums)
+    return np.hstack(view_sums)
 
 
 def _update_factors(
-    _: Chunk, state: _State, linear: Sequence[np.ndarray], regression: Sequence[np.ndarray]
-) -> tuple[_State, np.ndarray]:
-    """Equation (9), and the sums for equations (10) and (11)."""
-    factors = np.zeros_like(state.factors)
-    for (table, tau), own_linear, own in zip(state.views, linear, regression, strict=True):
-        factors += tau @ own - table.predictors(factors)[:, -2:] @ (own_linear[:, -2:].T.astype(float) @ own)
-    return _State(factors, state.views), _residuals(factors, state.views, linear)
+    latent: _Latent, factors: np.ndarray, linear: Sequence[np.ndarray], regression: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Overwrite one chunk's rows of `factors` by equation (9), and return its new `_residual_sums`.
+
+    `regression` holds each view's rows of Lambda^-1 B (B' Lambda^-1 B)^-1.
+    """
+    chunk_factors = np.zeros((len(latent.cells), factors.shape[1]), np.float32)
+    for k, (table, tau) in enumerate(zip(latent.tables, latent.taus, strict=True)):
+        # The intercepts and offsets are taken off after the product, which spares a copy of tau.
+        one_and_offset = table.predictors(chunk_factors)[:, -2:]
+        from_known = one_and_offset @ (linear[k][:, -2:].T.astype(float) @ regression[k])
+        chunk_factors += tau @ regression[k] - from_known
+    factors[latent.cells] = chunk_factors
+    return _residual_sums(latent, factors, linear)
 
 
-def _drop_tau(_: Chunk, state: _State) -> tuple[np.ndarray, None]:
-    return state.factors, None
+def _update_loadings(parameters: Parameters, view_sums: Sequence[_ViewSums]) -> None:
+    """Overwrite the loadings by equation (8). A constant feature has the weight 0, and gets none."""
+    q = parameters.n_comps
+    for span, sums in zip(parameters.spans, view_sums, strict=True):
+        cross_products = sums.factors_tau - sums.gram[:, q:] @ parameters.linear[span, q:].T
+        inverse_gram = np.linalg.pinv(sums.gram[:, :q], hermitian=True)
+        parameters.loadings[span] = cross_products.T @ inverse_gram * parameters.weight[span, None]
 
 
 def fit_paper(cells: Cells, q: int, settings: Settings) -> Solution:
-    problem, n, spans = cells.problem, cells.n_cells, cells.problem.spans
-    at = Parameters.blank(problem, q)
-
-    def by_view(rows: np.ndarray) -> list[np.ndarray]:
-        return [np.ascontiguousarray(rows[span], np.float32) for span in spans]
-
-    moments = cells.run(_adopt, _svd_start(cells, problem, at), by_view(at.linear))
-    lam = np.maximum(moments[1] / n, MIN_DISPERSION)
+    """Fit `q` factors by Algorithm 1, until the bound settles or the iterations run out."""
+    n = cells.n_cells
+    parameters = Parameters.blank(cells.problem, q)
     max_iter = settings.max_iter or PAPER_MAX_ITER
     tol = PAPER_TOL if settings.tol is None else settings.tol
+
+    def by_view(rows: np.ndarray) -> list[np.ndarray]:
+        return [np.ascontiguousarray(rows[span], np.float32) for span in parameters.spans]
+
+    latents, factors = _start(cells, parameters)
+    _, mean_squares = cells.sum_over(latents, _residual_sums, factors, by_view(parameters.linear)) / n
+    dispersions = np.maximum(mean_squares, MIN_DISPERSION)
+
     objective: list[float] = []
     converged = False
     while len(objective) < max_iter and not converged:
-        shares = cells.run(_expect, by_view(at.linear), by_view(lam))
-        for span, (_, factors_tau, gram) in zip(spans, shares, strict=True):
-            explained = factors_tau - gram[:, q:] @ at.linear[span, q:].T
-            at.loadings[span] = (
-                explained.T @ np.linalg.pinv(gram[:, :q], hermitian=True) * at.weight[span, None]
-            )
-        weighted = at.loadings / lam[:, None]
-        regression = weighted @ np.linalg.pinv(at.loadings.T @ weighted, 1e-12, hermitian=True)
-        shift, squares = cells.run(_update_factors, by_view(at.linear), by_view(regression)) / n
-        variances, likelihood = np.hstack([share.sums for share in shares])
-        at.intercepts[:] += shift
-        spread = squares - shift**2 + variances / n
-        lam = np.maximum(spread, MIN_DISPERSION)
+        view_sums = cells.sum_over(
+            latents, _e_step, factors, by_view(parameters.linear), by_view(dispersions)
+        )
+        posterior_variances, likelihood = np.hstack([sums.per_feature for sums in view_sums])
+        _update_loadings(parameters, view_sums)
 
-        objective.append(float(at.weight @ (likelihood - n * (spread / lam + np.log(lam)) / 2)))
+        weighted = parameters.loadings / dispersions[:, None]
+        # The cut-off drops factors whose loadings have vanished.
+        regression = weighted @ np.linalg.pinv(parameters.loadings.T @ weighted, 1e-12, hermitian=True)
+        residual_sums = cells.sum_over(
+            latents, _update_factors, factors, by_view(parameters.linear), by_view(regression)
+        )
+
+        # These are equations (10) and (11). The new intercepts take the mean out of the residuals.
+        mean_residuals, mean_squares = residual_sums / n
+        parameters.intercepts[:] += mean_residuals
+        expected_squares = mean_squares - mean_residuals**2 + posterior_variances / n
+        dispersions = np.maximum(expected_squares, MIN_DISPERSION)
+
+        bounds = likelihood - n * (expected_squares / dispersions + np.log(dispersions)) / 2
+        objective.append(float(parameters.weight @ bounds))
         require_finite(objective)
         converged = len(objective) > 1 and abs(objective[-1] - objective[-2]) < tol * abs(objective[-2])
+    del latents  # tau is most of the memory
 
-    at.low[:] = at.high[:] = lam
-    # 1 / lambda - sigma^2 / lambda^2 is the curvature in z of a count's marginal likelihood.
-    curvature = np.maximum(1 - variances / n / lam, 1e-6) / lam
-    cells.run(_drop_tau)
-    return Solution(with_full_rank(cells.factors), at, np.full(q, 1e-3), curvature, objective, converged)
+    parameters.low[:] = dispersions
+    parameters.high[:] = dispersions
+    # 1 / lambda - sigma^2 / lambda^2 is the curvature in z of a count's marginal likelihood. The floor keeps
+    # it positive.
+    curvature = np.maximum(1 - posterior_variances / n / dispersions, 1e-6) / dispersions
+    return Solution(
+        factors=with_full_rank(factors),
+        parameters=parameters,
+        cell_precision=np.full(q, PAPER_CELL_PRECISION),
+        curvature=curvature,
+        objective=objective,
+        converged=converged,
+    )
