@@ -18,65 +18,123 @@ from .settings import Settings
 
 Start: TypeAlias = tuple[Parameters, Shrinkage]
 
-
-def _start_gaussian(view: View, regression: Regression, own: Parameters) -> np.ndarray:
-    """Fill in the view's rows, and return their first dispersions."""
-    base, floor = regression.baseline, LOG_NOISE_FLOOR if view.transform == "log1p" else NOISE_FLOOR
-    own.low[:], own.high[:] = np.outer((floor, 4.0), base.variance)
-    own.loadings[:], known = regression.coefficients(regression.loadings)
-    own.intercepts[:], own.slopes[:], own.effects[:] = known[0], known[1], known[2:].T
-    left = base.residual_variance - np.square(regression.loadings).sum(axis=1)
-    return np.clip(left, 2 * own.low, own.high / 2)
+#: A Gaussian feature's dispersion is at most this multiple of its variance, which no fit should reach.
+MOST_GAUSSIAN_DISPERSION = 4.0
+#: Its first dispersion lies this factor inside both limits, near which the logit would hardly move it.
+START_MARGIN = 2
 
 
-def _start_counts(view: View, regression: Regression, own: Parameters, landmarks: Landmarks) -> np.ndarray:
-    """The same from the linearised values: their fits at the landmarks are regressed on the link's scale."""
-    own.low[:], own.high[:] = 0, MAX_DISPERSION
-    base, (loadings, known) = regression.baseline, regression.coefficients(regression.loadings)
-    linear = np.column_stack([loadings, known[0], known[2:].T])
-    least = 0.5 / base.n_cells / (1 if view.trials is None else view.trials)
-    low, high = LEAST_FOLD * np.maximum(base.mean, least), 1 - LEAST_FOLD * np.maximum(1 - base.mean, least)
-    for rows in landmarks.tiles(np.arange(len(linear))):
-        fitted = np.maximum(landmarks.predict(linear[rows]), low[rows].astype(np.float32))
+def _start_gaussian(view: View, regression: Regression, parameters: Parameters) -> np.ndarray:
+    """Fill in a Gaussian view's coefficients and limits of dispersion, and return its first dispersions.
+
+    The regression is already on the right scale, and the dispersion is the variance that it leaves.
+    """
+    baseline = regression.baseline
+    variance = baseline.variance.astype(float)
+    floor = LOG_NOISE_FLOOR if view.transform == "log1p" else NOISE_FLOOR
+    parameters.low[:] = floor * variance
+    parameters.high[:] = MOST_GAUSSIAN_DISPERSION * variance
+
+    loadings, known = regression.coefficients(regression.loadings)
+    parameters.loadings[:] = loadings
+    parameters.intercepts[:] = known[0]
+    parameters.slopes[:] = known[1]
+    parameters.effects[:] = known[2:].T
+
+    unexplained = baseline.residual_variance - np.square(regression.loadings).sum(axis=1)
+    return np.clip(unexplained, START_MARGIN * parameters.low, parameters.high / START_MARGIN)
+
+
+def _start_counts(
+    view: View, regression: Regression, parameters: Parameters, landmarks: Landmarks
+) -> np.ndarray:
+    """Fill in a count view's coefficients and limits of dispersion, and return its first dispersions.
+
+    The regression is of log(1 + x / size) for Poisson values, and of x / trials for binomial ones. Its fitted
+    values f for the landmark cells are put on the link's scale, as log(exp(f) - 1) or logit(f), and are then
+    regressed on the same predictors again.
+    """
+    parameters.low[:] = 0
+    parameters.high[:] = MAX_DISPERSION
+    baseline = regression.baseline
+    loadings, known = regression.coefficients(regression.loadings)
+    coefficients = np.column_stack([loadings, known[0], known[2:].T])  # the slope on the offset stays 1
+
+    # A linear fit can leave the range on which the link is finite, so it is held inside.
+    trials = 1 if view.trials is None else view.trials
+    half_a_count = 0.5 / baseline.n_cells / trials
+    lowest = LEAST_FOLD * np.maximum(baseline.mean, half_a_count)
+    highest = 1 - LEAST_FOLD * np.maximum(1 - baseline.mean, half_a_count)
+
+    q = parameters.n_comps
+    for features in landmarks.tiles(np.arange(len(coefficients))):
+        fitted = np.maximum(landmarks.predict(coefficients[features]), lowest[features].astype(np.float32))
         if view.family == "poisson":
-            links = fitted + np.log(-np.expm1(-fitted))
+            links = fitted + np.log(-np.expm1(-fitted))  # log(exp(f) - 1), without overflow
         else:
-            links = logit(np.minimum(fitted, high[rows]))
-        own.loadings[rows], own.intercepts[rows, None], own.effects[rows] = np.hsplit(
-            landmarks.regress(links), [own.n_comps, own.n_comps + 1]
-        )
-    return np.full(len(base.mean), view.first_dispersion)
+            links = logit(np.minimum(fitted, highest[features]))
+        link_coefficients = landmarks.regress(links)
+        parameters.loadings[features] = link_coefficients[:, :q]
+        parameters.intercepts[features] = link_coefficients[:, q]
+        parameters.effects[features] = link_coefficients[:, q + 1 :]
+    return np.full(len(baseline.mean), view.first_dispersion)
 
 
-def _start_view(view: View, regression: Regression, own: Parameters, landmarks: Landmarks) -> None:
+def _fix_dispersions(parameters: Parameters, rows: np.ndarray | slice, value: np.ndarray | float) -> None:
+    """Hold these rows' dispersions fixed, by making both their limits equal."""
+    parameters.low[rows] = value
+    parameters.high[rows] = value
+
+
+def _start_view(
+    view: View, regression: Regression, parameters: Parameters, landmarks: Landmarks, *, overdispersion: bool
+) -> None:
+    """Fill in `parameters`, which are the rows of one view."""
     if view.family == "gaussian":
-        lam = _start_gaussian(view, regression, own)
+        dispersions = _start_gaussian(view, regression, parameters)
     else:
-        lam = _start_counts(view, regression, own, landmarks)
-    own.logits[:] = logit((lam - own.low) / (own.high - own.low))
+        dispersions = _start_counts(view, regression, parameters, landmarks)
+    parameters.logits[:] = logit((dispersions - parameters.low) / (parameters.high - parameters.low))
+
     if view.weight_is_precision:
-        own.low[:] = own.high[:] = lam
-        own.weight[:] *= lam
+        # The fit gives a value the precision weight / lambda, which must stay the view's weight.
+        _fix_dispersions(parameters, slice(None), dispersions)
+        parameters.weight[:] *= dispersions
     if view.trials is not None:
-        own.low[view.trials == 1] = own.high[view.trials == 1] = BERNOULLI_DISPERSION
+        _fix_dispersions(parameters, view.trials == 1, BERNOULLI_DISPERSION)
+
+    is_constant = parameters.weight == 0
+    parameters.loadings[is_constant] = 0
+    parameters.effects[is_constant] = 0
+    _fix_dispersions(parameters, is_constant, MIN_DISPERSION)
+    if view.family != "gaussian" and not overdispersion:
+        _fix_dispersions(parameters, slice(None), 0)
 
 
 def start(cells: Cells, baselines: Sequence[Baseline], factors: np.ndarray, settings: Settings) -> Start:
-    problem, regressions, q = cells.problem, regress(cells, baselines, factors), factors.shape[1]
-    at, landmarks = Parameters.blank(problem, q), Landmarks.of(factors, problem.design, settings.seed)
-    scale, abundance, curvature = np.ones((3, len(at.matrix)))
+    """Return the first parameters of all views, given the factors, and the first estimates of their prior."""
+    problem = cells.problem
+    regressions = regress(cells, baselines, factors)
+    parameters = Parameters.blank(problem, factors.shape[1])
+    landmarks = Landmarks.of(factors, problem.design, settings.seed)
+
+    n_rows = len(parameters.matrix)
+    scale = np.ones(n_rows)
+    abundance = np.ones(n_rows)
+    curvature = np.ones(n_rows)
     for view, span, regression in zip(problem.views, problem.spans, regressions, strict=True):
-        own, base = at.rows(span), regression.baseline
-        _start_view(view, regression, own, landmarks)
-        constant = own.weight == 0
-        own.loadings[constant] = own.effects[constant] = 0
-        own.low[constant] = own.high[constant] = MIN_DISPERSION
+        view_parameters = parameters.rows(span)  # which shares their memory
+        _start_view(view, regression, view_parameters, landmarks, overdispersion=settings.overdispersion)
+
+        baseline = regression.baseline
         abundance[span] = np.log1p(problem.scans[view.source].nonzero[view.selector])
         if view.family == "gaussian":
-            scale[span], curvature[span] = base.variance, 1 / own.dispersions
+            scale[span] = baseline.variance
+            curvature[span] = 1 / view_parameters.dispersions
         else:
-            curvature[span] = base.variance * (1 if view.trials is None else view.trials)
-            if not settings.overdispersion:
-                own.low[:] = own.high[:] = 0
-        curvature[span] *= base.mass / cells.n_cells
-    return at, Shrinkage.first(at, scale, abundance, problem.term_variances, curvature)
+            # A count's curvature is about its variance. This rough value serves until a pass measures it.
+            trials = 1 if view.trials is None else view.trials
+            curvature[span] = baseline.variance * trials
+        # The mean is over all cells, of which some have less weight or lack the view.
+        curvature[span] *= baseline.mass / cells.n_cells
+    return parameters, Shrinkage.first(parameters, scale, abundance, problem.term_variances, curvature)
