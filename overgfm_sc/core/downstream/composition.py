@@ -23,29 +23,38 @@ MOST_FEATURES = 10_000
 
 
 @kernel
-def _add(
+def _add_moments(
     counts: Rows,
-    position: np.ndarray,
+    columns: np.ndarray,
     groups: np.ndarray,
     sizes: np.ndarray,
     weights: np.ndarray,
-    sums: np.ndarray,
+    moments: np.ndarray,
 ) -> None:
+    """Add these cells to `moments`, which is laid out as in `Composition`. Feature j goes to columns[j]."""
     for i in range(len(groups)):
-        own, per_count = sums[groups[i]], weights[i] / sizes[i]
+        group_moments = moments[groups[i]]
+        per_count = weights[i] / sizes[i]
         for k in range(counts.indptr[i], counts.indptr[i + 1]):
-            j, x = position[counts.indices[k]], counts.data[k]
-            own[j, 0] += per_count * x
-            own[j, 1] += per_count / sizes[i] * x * (x - 1)
+            column = columns[counts.indices[k]]
+            x = counts.data[k]
+            group_moments[column, 0] += per_count * x
+            group_moments[column, 1] += per_count / sizes[i] * x * (x - 1)
 
 
-def _sums(
-    chunk: Chunk, position: np.ndarray, shape: tuple[int, ...], per_cell: tuple[np.ndarray, ...]
+def _chunk_moments(
+    chunk: Chunk,
+    shape: tuple[int, ...],
+    columns: np.ndarray,
+    groups: np.ndarray,
+    sizes: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
-    cells, sums = chunk.index[chunk.present[0]], np.zeros(shape, np.float32)
-    groups, sizes, weights = (own[cells] for own in per_cell)
-    _add(Rows.of(chunk.matrices[0]), position, groups, sizes, weights, sums)
-    return sums
+    """Return the moments of one chunk. `groups`, `sizes` and `weights` are those of all cells."""
+    cells = chunk.index[chunk.present[0]]
+    moments = np.zeros(shape, np.float32)
+    _add_moments(Rows.of(chunk.matrices[0]), columns, groups[cells], sizes[cells], weights[cells], moments)
+    return moments
 
 
 class Composition(NamedTuple):
@@ -58,24 +67,45 @@ class Composition(NamedTuple):
 
     @classmethod
     def of(cls, source: Source, scan: Scan, sizes: np.ndarray, groups: np.ndarray, pool: Pool) -> Self:
-        weights, n_kept = depth_weights(sizes) * (scan.totals > 0), min(source.n_features, MOST_FEATURES)
-        position = np.minimum(np.argsort(np.argsort(-scan.nonzero)), n_kept)  # the last column takes the rest
-        shape, per_cell = (groups.max() + 1, n_kept + 1, 2), (groups, sizes, weights)
-        moments = over_cells(
-            partial(_sums, position=position, shape=shape, per_cell=per_cell), [source], [], None, pool
+        """Take the sums in one pass over a modality. `sizes` and `groups` have an entry for each cell."""
+        weights = depth_weights(sizes) * (scan.totals > 0)
+        n_kept = min(source.n_features, MOST_FEATURES)
+        ranks = np.argsort(np.argsort(-scan.nonzero))
+        columns = np.minimum(ranks, n_kept)  # one further column takes all other features, and is dropped
+        shape = (groups.max() + 1, n_kept + 1, 2)
+        task = partial(
+            _chunk_moments, shape=shape, columns=columns, groups=groups, sizes=sizes, weights=weights
         )
-        masses = [np.bincount(groups, own) for own in (weights, weights**2, weights**2 / sizes)]
+        moments = over_cells(task, [source], [], None, pool)
+        masses = [np.bincount(groups, terms) for terms in (weights, weights**2, weights**2 / sizes)]
         return cls(moments[:, :-1], np.column_stack(masses))
 
     def strength(self, left: list[int], right: list[int]) -> float:
-        """In standard errors: how far the mean of the features' squared z-scores lies above 1."""
-        moments, masses = (np.array([own[side].sum(axis=0) for side in (left, right)]) for own in self)
-        if not masses[:, 0].all():
+        """Return by how many standard errors the counts of two sides differ. Each side is a list of groups.
+
+        Let a feature's count be Poisson with the mean s r, where the rate r varies between cells with the
+        mean m and the variance v. A side's weighted mean of x / s then has the variance
+
+            (m sum w^2 / s + v sum w^2) / (sum w)^2.
+
+        With m and v pooled over both sides, this gives each feature a z-score for the difference of the two
+        means. If p independent features do not differ, sum (z^2 - 1) has the mean 0 and the variance 2 p.
+        The result is that sum over its standard deviation.
+        """
+        moments = np.array([self.moments[left].sum(axis=0), self.moments[right].sum(axis=0)])
+        masses = np.array([self.masses[left].sum(axis=0), self.masses[right].sum(axis=0)])
+        rate_sums, squared_rate_sums = moments.transpose(2, 0, 1)
+        weights, squared_weights, squared_weights_over_sizes = masses.T
+        if not weights.all():
             return np.inf  # a side that lacks the modality cannot be compared
-        (sums, squares), (mass, spread, counting) = moments.transpose(2, 0, 1), masses.T
-        means, pooled = sums / mass[:, None], sums.sum(axis=0) / mass.sum()
-        excess = np.maximum(np.sum(squares - sums * means, axis=0), 0) / mass.sum()
-        variances = pooled * np.sum(counting / mass**2) + excess * np.sum(spread / mass**2)
-        seen = pooled**2 > variances  # with fewer counts a z-score is far from normal
-        z_squares = (means[0] - means[1])[seen] ** 2 / variances[seen]
+
+        means = rate_sums / weights[:, None]
+        pooled_means = rate_sums.sum(axis=0) / weights.sum()
+        rate_variances = np.maximum(np.sum(squared_rate_sums - rate_sums * means, axis=0), 0) / weights.sum()
+        from_counting = pooled_means * np.sum(squared_weights_over_sizes / weights**2)
+        from_rates = rate_variances * np.sum(squared_weights / weights**2)
+        variances = from_counting + from_rates
+
+        has_enough_counts = pooled_means**2 > variances  # with fewer, a z-score is far from normal
+        z_squares = (means[0] - means[1])[has_enough_counts] ** 2 / variances[has_enough_counts]
         return float(np.sum(z_squares - 1) / np.sqrt(2 * max(len(z_squares), 1)))

@@ -6,9 +6,10 @@ over the program's features. Activities may be correlated, as those of related t
 
 A program raises some features in some cells. So R leaves as little as it can below zero, of U S^1/2 R and
 V S^1/2 R together. Either side alone is not enough: a response that half of the cells show is symmetric in U.
+R does not change the total sum of squares, so this is the same as maximising the sum of squares above zero.
 
 K types span only K - 1 centred axes, and the commonest would become the others' baseline. So R may have
-one more column than it has rows.
+one more column than it has rows. It is called the rotation in either case.
 """
 
 from collections.abc import Callable
@@ -22,62 +23,91 @@ from ..likelihood.parameters import MIN_DISPERSION
 from ..likelihood.poisson import MAX_LOG_RATE
 from ..linear.axes import LEAST_SCALE, Basis, covariance_of
 from ..linear.noise import noise_edge
-from ..solvers.rank import EDGE_MARGIN
+from ..numerics.guards import TINY_DOUBLE
 
-#: The rotation is learnt from about this many cells, and as many features.
+#: An axis is signal if its variance is this multiple of the noise's edge. Noise alone can overshoot the edge
+#: by a few percent, with a few hundred cells and features.
+SIGNAL_OVER_EDGE = 1.1
+#: The rotation is learnt from about this many cells, and as many features, which bounds its time.
 PROGRAM_ROWS = 20_000
-#: It stops after so many steps, or when none of its entries moves by more.
-PROGRAM_STEPS, PROGRAM_TOLERANCE = 1000, 2e-5
+#: The search for the rotation takes at most this many steps.
+PROGRAM_STEPS = 1000
+#: It stops sooner when no entry of the rotation moves by this much.
+PROGRAM_TOLERANCE = 2e-5
 #: A further program must move this share of an axis from below zero to above. A duplicate moves nothing.
 PROGRAM_GAIN = 0.02
-#: Noise lies half above zero. A program needs this share there, or to rise so far above the noise's edge.
-ONE_SIDED, CLEAR_OF_NOISE = 0.6, 1.5
+#: Noise has half of its sum of squares above zero. A program with more than this share there is kept.
+ONE_SIDED = 0.6
+#: A program that is less one-sided is kept only if its variance is this multiple of the noise's edge.
+CLEAR_OF_NOISE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Programs:
-    """Both matrices are factors x programs. The fields' names are part of the stored format."""
+    """The linear maps from a fit's factors and loadings to those of its programs."""
 
+    #: The mean of the factors.
     centre: np.ndarray
+    #: Factors x programs: the activities are (factors - centre) @ to_activities.
     to_activities: np.ndarray
+    #: Factors x programs: the programs' loadings are loadings @ to_loadings.
     to_loadings: np.ndarray
 
     def activities(self, factors: np.ndarray) -> np.ndarray:
+        """Return the cells x programs activities."""
         return Basis(self.centre, self.to_activities).factors(factors, np.float32)
 
     def take(self, columns: np.ndarray) -> "Programs":
+        """Return these programs, in this order."""
         return Programs(self.centre, self.to_activities[:, columns], self.to_loadings[:, columns])
 
 
 class Features(NamedTuple):
-    """One view of some features."""
+    """The loadings of one view's features, measured against their noise."""
 
-    #: Each row is scaled so that the feature's noise has the variance `noise`.
+    #: Features x factors. Each row is scaled so that the feature's noise has the variance `noise`.
     loadings: np.ndarray
     noise: np.ndarray
 
     def over_noise(self, axes: np.ndarray, n_cells: int) -> np.ndarray:
-        """The variance that each white axis explains, over the edge of `linear/noise.py`."""
+        """Return the variance that each white axis explains, over the noise's edge (`linear/noise.py`)."""
         squares = np.square(self.loadings @ axes)
-        variance = squares.sum(axis=0) + 1e-300
-        edge = noise_edge(self.noise @ squares / variance, self.noise.sum() / n_cells)
-        return variance / edge
+        variance = squares.sum(axis=0) + TINY_DOUBLE
+        noise_of_features = self.noise @ squares / variance
+        noise_of_cells = self.noise.sum() / n_cells
+        return variance / noise_edge(noise_of_features, noise_of_cells)
 
 
 def against_noise(
     name: str, loadings: np.ndarray, intercepts: np.ndarray, dispersions: np.ndarray, weights: np.ndarray
 ) -> Features:
-    """The fitted features of a named view. A count's precision is taken at its typical mean."""
-    precision = 1 / np.maximum(dispersions, MIN_DISPERSION)
+    """Return the fitted features of the view `name`, each scaled by the root of its weighted precision.
+
+    On the scale of the linear predictor, a Gaussian value has the precision 1 / lambda. A count with the mean
+    m = exp(intercept + lambda / 2) has 1 / (1 / m + lambda), and a binary value p (1 - p).
+    """
     if name == "counts":
-        precision = 1 / (np.exp(np.minimum(-intercepts - dispersions / 2, MAX_LOG_RATE)) + dispersions)
+        inverse_means = np.exp(np.minimum(-intercepts - dispersions / 2, MAX_LOG_RATE))
+        precision = 1 / (inverse_means + dispersions)
     elif name == "binary":
         precision = expit(intercepts) * expit(-intercepts)
-    used = (weights > 0) & loadings.any(axis=1)
-    return Features(loadings[used] * np.sqrt(precision * weights)[used, None], weights[used])
+    else:
+        precision = 1 / np.maximum(dispersions, MIN_DISPERSION)
+    is_fitted = (weights > 0) & loadings.any(axis=1)
+    return Features(loadings[is_fitted] * np.sqrt(precision * weights)[is_fitted, None], weights[is_fitted])
 
 
-def _polar(matrix: np.ndarray) -> np.ndarray:
+def _stacked_loadings(features: list[Features]) -> np.ndarray:
+    return np.vstack([modality.loadings for modality in features])
+
+
+def _most_over_noise(features: list[Features], axes: np.ndarray, n_cells: int) -> np.ndarray:
+    """Return each axis's variance over the noise's edge, in the modality in which it stands out most."""
+    return np.max([modality.over_noise(axes, n_cells) for modality in features], axis=0)
+
+
+def _nearest_orthonormal(matrix: np.ndarray) -> np.ndarray:
+    """Return the polar factor: the nearest matrix with orthonormal rows or columns, whichever are fewer."""
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     return left @ right
 
@@ -85,85 +115,119 @@ def _polar(matrix: np.ndarray) -> np.ndarray:
 def _signal_axes(
     covariance: np.ndarray, features: list[Features], least_signal: float | None, n_cells: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The patterns P of the axes above the noise, with h = U P', and their scales S."""
-    variances, axes = np.linalg.eigh(covariance)
-    patterns = axes * np.sqrt(np.maximum(variances, 0))
-    if least_signal is not None:  # the embedding's own test
-        above = np.flatnonzero(variances >= least_signal)[::-1]
-        return patterns[:, above], np.sqrt(variances[above])
+    """Return the patterns P, with h = U P', and the scales S of the axes above the noise, strongest first."""
+    variances, eigenvectors = np.linalg.eigh(covariance)
+    patterns = eigenvectors * np.sqrt(np.maximum(variances, 0))
+    if least_signal is not None:  # the embedding has tested its axes already
+        signal = np.flatnonzero(variances >= least_signal)[::-1]
+        return patterns[:, signal], np.sqrt(variances[signal])
+
     patterns = patterns[:, variances > (LEAST_SCALE**2) * variances.max()]
-    _, scales, turn = np.linalg.svd(np.vstack([own.loadings for own in features]) @ patterns, False)
-    patterns = patterns @ turn.T
-    is_above = np.max([own.over_noise(patterns, n_cells) for own in features], axis=0) > EDGE_MARGIN
-    return patterns[:, is_above], scales[is_above]
+    _, scales, right = np.linalg.svd(_stacked_loadings(features) @ patterns, full_matrices=False)
+    patterns = patterns @ right.T
+    is_signal = _most_over_noise(features, patterns, n_cells) > SIGNAL_OVER_EDGE
+    return patterns[:, is_signal], scales[is_signal]
 
 
-def _thinned(rows: np.ndarray) -> np.ndarray:
-    """Rows drawn by their squared length, and scaled so that sums of squares keep their means."""
-    squares = np.einsum("ik,ik->i", rows, rows, dtype=float)
+def _sample_rows(rows: np.ndarray) -> np.ndarray:
+    """Draw about `PROGRAM_ROWS` rows by their squared length, scaled to keep sums of squares unbiased."""
     if len(rows) <= PROGRAM_ROWS:
         return rows.astype(np.float32)
+    squares = np.einsum("ik,ik->i", rows, rows, dtype=float)
     chance = np.minimum(PROGRAM_ROWS * squares / squares.sum(), 1)
-    drawn = np.random.default_rng(0).random(len(rows)) < chance
-    return (rows[drawn] / np.sqrt(chance[drawn, None])).astype(np.float32)
+    is_drawn = np.random.default_rng(0).random(len(rows)) < chance
+    return (rows[is_drawn] / np.sqrt(chance[is_drawn, None])).astype(np.float32)
 
 
-def _climb(rows: np.ndarray, frame: np.ndarray, slope: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Raise the sum of a convex function of rows @ frame, over frames with orthonormal rows.
+def _climb(rows: np.ndarray, rotation: np.ndarray, slope: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Return the R with R R' = I that locally maximises sum f(rows @ R), starting from `rotation`.
 
-    The frame nearest to the gradient is never worse. Nesterov's momentum restarts when a step turns back.
+    f is convex, and `slope` is its derivative up to a factor. A convex function lies above its tangent, so
+    the R nearest to the gradient is never worse than the R that gave the gradient. Nesterov's momentum speeds
+    up these steps, and restarts when a step turns back.
     """
-    ahead, run = frame, 0
+    ahead = rotation
+    n_since_restart = 0
     for _ in range(PROGRAM_STEPS):
-        reached = _polar((rows.T @ slope(rows @ ahead.astype(np.float32))).astype(float))
+        gradient = rows.T @ slope(rows @ ahead.astype(np.float32))
+        reached = _nearest_orthonormal(gradient.astype(float))
         if np.abs(reached - ahead).max() < PROGRAM_TOLERANCE:
             return reached
-        run = run + 1 if np.vdot(reached - ahead, reached - frame) > 0 else 0
-        ahead, frame = _polar(reached + run / (run + 3) * (reached - frame)), reached
-    return frame
+        step = reached - rotation
+        if np.vdot(reached - ahead, step) > 0:
+            n_since_restart += 1
+        else:
+            n_since_restart = 0
+        momentum = n_since_restart / (n_since_restart + 3)
+        ahead = _nearest_orthonormal(reached + momentum * step)
+        rotation = reached
+    return rotation
 
 
-def _above_zero(values: np.ndarray) -> np.ndarray:
+def _cube(values: np.ndarray) -> np.ndarray:
+    return values * values * values
+
+
+def _positive_part(values: np.ndarray) -> np.ndarray:
     return np.maximum(values, 0)
 
 
-def _positive(rows: np.ndarray, frame: np.ndarray) -> np.ndarray:
-    return np.square(_above_zero(rows @ frame)).sum(axis=0)
+def _positive_squares(rows: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """Return the sum of squares above zero of each column of rows @ rotation."""
+    return np.square(_positive_part(rows @ rotation)).sum(axis=0)
 
 
-def _frame(cells: np.ndarray, features: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R, and the share of each of its columns that lies above zero, from U, V and S."""
-    features = _thinned(features)
-    rows = np.vstack([_thinned(cells), features]) * np.sqrt(scales / scales.mean() / 2).astype(np.float32)
-    # Quartimax is blind to signs, so no program starts upside down.
-    start = _climb(features, np.eye(rows.shape[1]), lambda values: values * values * values)
-    start *= np.where(_positive(rows, start) < _positive(rows, -start), -1, 1)
-    frame = _climb(rows, start, _above_zero)
-    rest = -frame.sum(axis=1) / np.sqrt(len(frame))
-    wider = _climb(rows, _polar(np.column_stack([frame, rest])), _above_zero)
-    if _positive(rows, wider).sum() > _positive(rows, frame).sum() + PROGRAM_GAIN:
-        frame = wider
-    return frame, _positive(rows, frame) / np.square(rows @ frame).sum(axis=0)
+def _find_rotation(
+    cell_vectors: np.ndarray, feature_vectors: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return R, and the share of each program's sum of squares that lies above zero.
+
+    The arguments are U and V, both with columns of length 1, and S.
+    """
+    feature_vectors = _sample_rows(feature_vectors)
+    root_scales = np.sqrt(scales / scales.mean() / 2).astype(
+        np.float32
+    )  # so that an average axis has length 1
+    rows = np.vstack([_sample_rows(cell_vectors), feature_vectors]) * root_scales
+
+    # The start is the loadings' quartimax rotation. It is blind to signs, so each is then chosen apart.
+    quartimax = _climb(feature_vectors, np.eye(len(scales)), _cube)
+    is_upside_down = _positive_squares(rows, quartimax) < _positive_squares(rows, -quartimax)
+    quartimax[:, is_upside_down] *= -1
+    rotation = _climb(rows, quartimax, _positive_part)
+
+    # Try one more program, which starts opposite to all the others, where a baseline type would lie.
+    opposite = -rotation.sum(axis=1) / np.sqrt(len(rotation))
+    wider = _climb(rows, _nearest_orthonormal(np.column_stack([rotation, opposite])), _positive_part)
+    if _positive_squares(rows, wider).sum() > _positive_squares(rows, rotation).sum() + PROGRAM_GAIN:
+        rotation = wider
+    return rotation, _positive_squares(rows, rotation) / np.square(rows @ rotation).sum(axis=0)
 
 
 def find_programs(factors: np.ndarray, features: list[Features], least_signal: float | None) -> Programs:
-    """Activities have mean 0 and variance 1, and the program that explains most comes first.
+    """Return a fit's programs, strongest first. Their activities have the mean 0 and the variance 1.
 
-    `features` has an item for each modality. Without `least_signal`, the axes are tested here.
+    `features` has an item for each modality. `least_signal` is the variance below which an axis of `factors`
+    is noise. If it is None, the axes are tested here.
     """
-    n_cells, (centre, covariance) = len(factors), covariance_of(factors)
+    n_cells = len(factors)
+    centre, covariance = covariance_of(factors)
     patterns, scales = _signal_axes(covariance, features, least_signal, n_cells)
     if not len(scales):
-        return Programs(centre, patterns, patterns)
-    whitening = np.linalg.pinv(patterns).T
-    weighted = np.vstack([own.loadings for own in features]) @ patterns
-    cells = Basis(centre, whitening / np.sqrt(n_cells)).factors(factors, np.float32)
-    frame, one_sided = _frame(cells, _polar(weighted / scales), scales)
+        return Programs(centre, patterns, patterns)  # which have no columns
 
-    mixing = scales[:, None] * frame
-    spread, unmixing = np.linalg.norm(mixing, axis=0), frame / scales[:, None]
-    found = Programs(centre, whitening @ mixing / spread, patterns @ unmixing * spread)
-    axes = patterns @ (frame / np.linalg.norm(frame, axis=0))
-    strength = np.max([own.over_noise(axes, n_cells) for own in features], axis=0)
-    kept = np.flatnonzero((one_sided > ONE_SIDED) | (strength > CLEAR_OF_NOISE))
-    return found.take(kept[np.argsort(-spread[kept], kind="stable")])
+    whitening = np.linalg.pinv(patterns).T
+    feature_vectors = _nearest_orthonormal(_stacked_loadings(features) @ patterns / scales)
+    cell_vectors = Basis(centre, whitening / np.sqrt(n_cells)).factors(factors, np.float32)
+    rotation, positive_shares = _find_rotation(cell_vectors, feature_vectors, scales)
+
+    # Activities are U S R, divided by their standard deviations. The loadings are multiplied by those.
+    mixing = scales[:, None] * rotation
+    unmixing = rotation / scales[:, None]
+    deviations = np.linalg.norm(mixing, axis=0)
+    programs = Programs(centre, whitening @ mixing / deviations, patterns @ unmixing * deviations)
+
+    axes = patterns @ (rotation / np.linalg.norm(rotation, axis=0))
+    is_clear_of_noise = _most_over_noise(features, axes, n_cells) > CLEAR_OF_NOISE
+    kept = np.flatnonzero((positive_shares > ONE_SIDED) | is_clear_of_noise)
+    return programs.take(kept[np.argsort(-deviations[kept], kind="stable")])
