@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import cache
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -15,9 +14,9 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import overgfm_sc as og
-from overgfm_sc.core.data.named_views import Scales
+from overgfm_sc.core.data.assays import default_views
+from overgfm_sc.core.fitted.views import _ceiling
 from overgfm_sc.core.linear.noise import Spectrum
-from overgfm_sc.core.method.variational_em import Fit, variational_em
 
 from . import real
 from .quality import panel
@@ -53,9 +52,10 @@ def _number(stage: str, name: str, value: object, groups: list[str] | None = Non
     return Change(stage, f"`{name}` = {value}", {name: value}, groups or list(GROUPS))
 
 
-def _without_em(modalities: Any, factors: np.ndarray, *rest: Any) -> Fit:
-    fit = variational_em(modalities, factors, *rest)
-    return replace(fit, solution=replace(fit.solution, factors=factors))
+def _regressed_counts(assay: Any, scan: Any, **options: Any) -> tuple[list[str], list[str]]:
+    """Leave the views of counts out of the fit, so that they are only regressed on the factors."""
+    views, fitted = default_views(assay, scan, **options)
+    return views, [name for name in fitted if name not in ("counts", "binary")]
 
 
 def _even_cells(
@@ -83,7 +83,7 @@ CHANGES = [
     _number("1", "PEAK_POWER", 0, ["atac"]),
     _number("1", "PEAK_POWER", 1, ["atac"]),
     _number("1", "LINEAR_SHARE", 1e-6, _RNA),
-    Change("1", "No cap on the linear scale", {"Scales": lambda *own: Scales(*own[:3], 1e6 * own[3])}, _RNA),
+    Change("1", "No cap on the linear scale", {"_ceiling": lambda matrix: 1e6 * _ceiling(matrix)}, _RNA),
     Change(
         "1",
         "No slope in depth",
@@ -94,18 +94,17 @@ CHANGES = [
     _number("1", "LOG_GENES", 100_000, _RNA),
     _number("1", "CHOSEN_GENES", 300, _RNA),
     _number("1", "PILOT_PASSES", 1),
-    Change("1", "No weights of cells", {"_cell_weights": lambda *_: None}),
+    Change("1", "No weights of cells", {"cell_weight_rule": lambda _: "none"}),
     Change(
         "1", "No weights of modalities", {"_modality_weights": lambda own, *_: np.ones(len(own))}, ["cite"]
     ),
     _number("1", "PROTEIN_WEIGHT", 1, ["cite"]),
     _number("2", "KRYLOV_TOL", 1),
     _number("2", "LEARNING_CELLS", (2000, 2000), ["truth", "imaging", "atac"]),
-    Change("3", "The PCA's factors in place of the EM's", {"variational_em": _without_em}, _EMBEDDING[:-2]),
+    Change("3", "No EM: counts are regressed on the factors", {"default_views": _regressed_counts}),
     _number("3", "LOG_WEIGHT", 1, _OF_COUNTS),
     _number("3", "LEAST_WEIGHT", 1, _OF_COUNTS),
     _number("3", "WARM_UP", 0, _OF_COUNTS),
-    _number("3", "JOINT_CELLS", 100_000, _OF_COUNTS),
     _number("3", "EM_CELLS", 1000, _OF_COUNTS),
     Change("4", "No shrinkage", {"Spectrum": _Unshrunk}, _EMBEDDING),
     Change("4", "The same noise in every cell", {"_of_cells": _even_cells}, _EMBEDDING),
@@ -120,7 +119,7 @@ SUMMARY = {
     "No weights of cells": "Weights of cells",
     "No weights of modalities": "Weights of modalities",
     "`LINEAR_SHARE` = 1e-06": "The linear scale",
-    "The PCA's factors in place of the EM's": "The count model",
+    "No EM: counts are regressed on the factors": "The count model's EM",
     "No shrinkage": "Shrinking the axes",
 }
 _LEGEND = """\

@@ -42,7 +42,7 @@ LAYERS = [
     "_adapter.pairing",
     "_adapter.inputs",
     "_adapter.carried",
-    "_adapter.slot_values",
+    "_adapter.report",
     "_adapter.progress",
     "metrics",
     "datasets",

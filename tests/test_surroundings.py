@@ -21,7 +21,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import overgfm_sc as og
-from overgfm_sc._adapter.stored import write
+from overgfm_sc._adapter.stored import edits
 from overgfm_sc.core.data import memory_limit
 from overgfm_sc.core.execution.threads import count_threads
 
@@ -153,14 +153,14 @@ def test_ctrl_c_stops_at_once_and_changes_nothing(fitted, method, fingerprint, m
 
 
 def test_ctrl_c_while_results_are_written_takes_them_back(adjusted, monkeypatch, fingerprint):
-    assign, before = write._assign, fingerprint(adjusted)
+    assign, before = edits._assign, fingerprint(adjusted)
 
     def interrupted(holder, name, value):
         if name == "overgfm" and value is not adjusted.uns["overgfm"]:
             raise KeyboardInterrupt
         assign(holder, name, value)
 
-    monkeypatch.setattr(write, "_assign", interrupted)
+    monkeypatch.setattr(edits, "_assign", interrupted)
     with pytest.raises(KeyboardInterrupt):
         og.tl.overgfm(adjusted, 2, views=("counts", "log1p"))
     assert fingerprint(adjusted) == before

@@ -6,10 +6,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import overgfm_sc as og
-from overgfm_sc._adapter.inputs.query import QueryOptions, prepare_query
-from overgfm_sc._adapter.stored.slots import StoredFit
+from overgfm_sc._adapter.inputs.query import prepare_query
+from overgfm_sc._adapter.stored.fit import StoredFit
 from overgfm_sc.core.execution.cells import Cells
 from overgfm_sc.core.execution.threads import thread_pool
+from overgfm_sc.core.fitted.placing import query_problem, query_views
 from overgfm_sc.core.likelihood.sweep import Sweep
 from overgfm_sc.core.likelihood.tile_walk import TILE_ROWS, TILE_WIDTH
 
@@ -34,14 +35,14 @@ def _row(n_comps: int) -> list[object]:
     adata = atlas(8192)
     og.tl.overgfm(adata, n_comps)
     fit = StoredFit(adata)
-    factors = fit.record.basis.inverse().factors(fit.factors, np.float32)
+    factors = fit.model.in_solver_basis(fit.factors)
     with thread_pool(1) as pool:
-        ((_, problem, reference),) = prepare_query(adata, fit, QueryOptions(), pool)
-        cells, at = Cells(problem, pool).keep_tables(), reference.parameters
-        at.intercepts[:] = problem.centring.centred(at.intercepts, at.slopes)
-        sweep = Sweep.at(at, features=True, curvature=False)
+        (query,), _ = prepare_query(adata, fit, pool)
+        problem, parameters, _ = query_problem(fit.model, query, query_views(fit.model, query, pool), pool)
+        cells = Cells(problem, pool).keep_tables()
+        sweep = Sweep.at(parameters, features=True, curvature=False)
         runs = repeat(
-            lambda: cells.run(lambda c, _: (None, sweep.over(c.tables(), factors[c.index]).shares)),
+            lambda: cells.sum(lambda chunk: sweep.over(chunk.tables(), factors[chunk.index]).shares),
             number=1,
             repeat=9,
         )

@@ -1,1 +1,1 @@
-"""The only code that knows slots: it chooses and checks input, builds views, and writes and reads results."""
+"""Between scverse's objects and the engine: it chooses and checks input, and writes and reads results."""

@@ -1,4 +1,4 @@
-"""Which of a query's modalities and features answer to which of a stored fit's."""
+"""Which of a query's modalities and features answer to which of a reference's."""
 
 from collections.abc import Sequence
 
@@ -6,71 +6,82 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from ..core.fitted.model import FittedModality
 from .feature_types import ASSAY_KINDS, kind_named
 from .modalities import Modality, listing
 from .names import are_row_numbers, best_match, feature_names, text_columns
-from .stored.record import Recipe
-from .stored.slots import StoredFit
+from .stored.fit import StoredFit
 
 #: The share of a modality's fitted features that a query must have.
 MIN_OVERLAP = 0.3
 
 
-def _spellings(fit: StoredFit, recipe: Recipe, gene_symbols: str | None) -> list[pd.Index]:
-    var, own = fit.modality(recipe).adata.var, fit.mask(recipe)
-    return [feature_names(var, name)[own] for name in dict.fromkeys([gene_symbols, None])]
+def spellings(modality: Modality, gene_symbols: str | None) -> list[pd.Index]:
+    """Return its features' symbols, if any are asked for, and their names."""
+    return [
+        feature_names(modality.adata.var, name)[modality.mask] for name in dict.fromkeys([gene_symbols, None])
+    ]
 
 
-def locate(fit: StoredFit, recipe: Recipe, among: list[pd.Index], gene_symbols: str | None) -> np.ndarray:
-    """For each row of the reference's var, its position in a list that has one or two spellings, or -1."""
-    positions = np.full(fit.modality(recipe).adata.n_vars, -1)
-    positions[fit.mask(recipe)] = best_match(_spellings(fit, recipe, gene_symbols), among)
+def locate(reference: Modality, among: list[pd.Index], gene_symbols: str | None) -> np.ndarray:
+    """For each row of the reference's var, return its position in a list of one or two spellings, or -1."""
+    positions = np.full(reference.adata.n_vars, -1)
+    positions[reference.mask] = best_match(spellings(reference, gene_symbols), among)
     return positions
 
 
-def _answers(part: Modality, recipe: Recipe, is_first: bool) -> bool:
-    """`is_first` is whether no earlier recipe has this one's name."""
-    if part.name and recipe.name and part.name != recipe.name:
+def _share_in_query(
+    query: Modality, reference: Modality, rows: np.ndarray, gene_symbols: str | None
+) -> float:
+    return float(np.mean(locate(reference, spellings(query, gene_symbols), gene_symbols)[rows] >= 0))
+
+
+def _answers(part: Modality, fitted: FittedModality, is_first: bool) -> bool:
+    """`is_first` is whether the fitted modality is the first type of feature in its AnnData."""
+    origin = fitted.origin
+    if part.name and origin.name and part.name != origin.name:
         return False
-    if not part.kind and (part.name or "") == recipe.name:
+    if not part.kind and (part.name or "") == origin.name:
         return is_first
-    kind = recipe.kind or ASSAY_KINDS.get(recipe.assay)
-    return bool(part.kind or recipe.kind) and (part.kind or kind_named(part.name)) == kind
+    kind = origin.kind or ASSAY_KINDS.get(fitted.assay)
+    return bool(part.kind or origin.kind) and (part.kind or kind_named(part.name)) == kind
 
 
-def pairs_of(parts: Sequence[Modality], fit: StoredFit, gene_symbols: str | None) -> list[tuple[int, Recipe]]:
-    """By name or type of feature; else the one pair that shares most features."""
-    recipes, pairs = fit.record.recipes, []
-    for recipe in recipes:
-        is_first = recipe == next(other for other in recipes if other.name == recipe.name)
-        pairs += [(k, recipe) for k, part in enumerate(parts) if _answers(part, recipe, is_first)][:1]
+def pairs_of(
+    parts: Sequence[Modality], fit: StoredFit, gene_symbols: str | None
+) -> list[tuple[int, FittedModality]]:
+    """Pair the query's parts by name or type of feature; else take the one pair that shares most features."""
+    modalities = fit.model.modalities
+    names = [fitted.origin.name for fitted in modalities]
+    pairs = []
+    for index, fitted in enumerate(modalities):
+        is_first = names.index(fitted.origin.name) == index
+        answering = [k for k, part in enumerate(parts) if _answers(part, fitted, is_first)]
+        if answering:
+            pairs.append((answering[0], fitted))
     if pairs:
         return pairs
-    possible = [
-        (k, r)
-        for r in recipes
-        for k, part in enumerate(parts)
-        if not (part.name and r.name) or part.name == r.name
-    ]
-    if not possible:
+
+    shares = {}
+    for index, fitted in enumerate(modalities):
+        for k, part in enumerate(parts):
+            if not (part.name and fitted.origin.name) or part.name == fitted.origin.name:
+                shares[k, index] = _share_in_query(
+                    part, fit.holder(fitted), fitted.first_view.features, gene_symbols
+                )
+    if not shares:
         raise InputError(
             f"The query's modalities ({listing(dict.fromkeys(part.name for part in parts))}) include none of "
-            f"the reference's ({listing(r.name for r in recipes)}). Name them alike."
+            f"the reference's ({listing(names)}). Name them alike."
         )
-
-    def shared(pair: tuple[int, Recipe]) -> float:
-        part, recipe = parts[pair[0]], pair[1]
-        among = [feature_names(part.adata.var, name)[part.mask] for name in {gene_symbols, None}]
-        return float(np.mean(locate(fit, recipe, among, gene_symbols)[fit.view(recipe).columns] >= 0))
-
-    return [max(possible, key=shared)]
+    k, index = max(shares, key=shares.__getitem__)
+    return [(k, modalities[index])]
 
 
-def _remedy(part: Modality, fit: StoredFit, recipe: Recipe, fitted: np.ndarray) -> str:
-    frames = {"query": part.adata.var, "reference": fit.modality(recipe).adata.var}
+def _remedy(query: Modality, reference: Modality, fitted_rows: np.ndarray) -> str:
+    frames = {"query": query.adata.var, "reference": reference.adata.var}
     for name in dict.fromkeys(name for var in frames.values() for name in text_columns(var)):
-        among = [feature_names(part.adata.var, own)[part.mask] for own in (name, None)]
-        if np.mean(locate(fit, recipe, among, name)[fitted] >= 0) >= MIN_OVERLAP:
+        if _share_in_query(query, reference, fitted_rows, name) >= MIN_OVERLAP:
             return f"Pass gene_symbols={name!r}, by which they match."
     for side, var in frames.items():
         if are_row_numbers(var.index):
@@ -82,15 +93,12 @@ def _remedy(part: Modality, fit: StoredFit, recipe: Recipe, fitted: np.ndarray) 
     return "Use the same identifiers, and do not subset the query."
 
 
-def require_overlap(
-    part: Modality, fit: StoredFit, recipe: Recipe, fitted: np.ndarray, n_shared: int
-) -> None:
-    """`fitted` are rows of the reference's var."""
-    if n_shared < max(MIN_OVERLAP * len(fitted), 1):
+def require_overlap(query: Modality, reference: Modality, fitted_rows: np.ndarray, n_shared: int) -> None:
+    """`fitted_rows` are rows of the reference's var, of which the query has `n_shared`."""
+    if n_shared < max(MIN_OVERLAP * len(fitted_rows), 1):
         raise InputError(
-            f"The query's {part.label} has {n_shared:,} of the {len(fitted):,} fitted features; at least "
-            f"{MIN_OVERLAP:.0%} are needed. Its names look like "
-            f"{listing(part.adata.var_names[part.mask], 3)}, the reference's like "
-            f"{listing(fit.modality(recipe).adata.var_names[fitted], 3)}. "
-            f"{_remedy(part, fit, recipe, fitted)}"
+            f"The query's {query.label} has {n_shared:,} of the {len(fitted_rows):,} fitted features; at "
+            f"least {MIN_OVERLAP:.0%} are needed. Its names look like "
+            f"{listing(query.adata.var_names[query.mask], 3)}, the reference's like "
+            f"{listing(reference.adata.var_names[fitted_rows], 3)}. {_remedy(query, reference, fitted_rows)}"
         )

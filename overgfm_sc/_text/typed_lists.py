@@ -29,6 +29,7 @@ def by_typed_lines(lines: list[str], known: Container[str]) -> Pairs | None:
         if text.startswith(">"):
             name = text[1:].strip()
             genes = ""
+            is_wanted = True
         else:
             label, genes = _split_label(text, known, allow_tab=name is not None)
             if label is not None:

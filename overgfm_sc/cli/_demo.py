@@ -7,7 +7,7 @@ from sklearn.manifold import TSNE
 from threadpoolctl import threadpool_limits
 
 from .. import datasets, pp, tl
-from .._adapter.stored.slots import StoredFit
+from .._adapter.stored.fit import StoredFit
 from ._demo_picture import draw
 from ._files.output import atomic, require_format
 from ._summary import describe

@@ -14,7 +14,7 @@ from .._adapter.options import Excluded, Mask, Views
 from .._errors import InputError
 from ..core.data.design import Design
 from ..core.execution.threads import Pool
-from ..core.method.count_matrix import CountMatrix
+from ..core.fitted.count_matrix import CountMatrix
 from ..core.method.embed import choose_genes
 
 
@@ -80,7 +80,7 @@ def _seen_in_enough_cells(counts: Input, wanted: np.ndarray, min_cells: int) -> 
     `wanted` is a mask over the rows of var.
     """
     # A feature that only .raw has is in row -1, and so gets the appended False.
-    allowed = np.append(wanted, False)[counts.var_rows]
+    allowed = np.isin(counts.var_rows, np.flatnonzero(wanted))
     kept = allowed & (counts.scan.nonzero >= min_cells)
     if allowed.any() and not kept.any():
         raise InputError(
@@ -103,7 +103,12 @@ def _top_genes(
             design = design.take(~is_empty)
     source, scan = counts.cut_to(np.flatnonzero(allowed))
     matrix = CountMatrix(
-        source=source, scan=scan, assay="RNA", views=["lognorm"], fitted=[], depths=counts.scan.totals
+        source=source,
+        scan=scan,
+        features=counts.var_rows[allowed],
+        assay="RNA",
+        views=["lognorm"],
+        depths=counts.scan.totals,
     )
     chosen = allowed.copy()
     chosen[allowed] = choose_genes(matrix, n_genes, design, seed, pool)

@@ -13,7 +13,7 @@ from .._adapter.inputs.covariates import build_design
 from .._adapter.inputs.layers import Search
 from .._adapter.modalities import Data, Modality, is_mudata, per_modality
 from .._adapter.options import Excluded, Mask, SizeFactors
-from .._adapter.stored.slots import StoredFit
+from .._adapter.stored.fit import StoredFit
 from .._errors import InputError
 from ..core.data.arguments import draw_seed
 from ..core.execution.threads import thread_pool

@@ -1,7 +1,7 @@
 """`og.fit`: the engine on plain arrays."""
 
 from collections.abc import Sequence
-from types import UnionType
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,12 @@ from .data.problem import Problem
 from .data.scan import Scan, require_moderate
 from .data.sources import Source
 from .data.views import View
-from .execution.scanning import scan
+from .execution import scanning
 from .execution.threads import Pool, thread_pool
+from .fitted.count_matrix import CountMatrix, Origin
 from .given_views import fit_given_views
-from .linear.axes import with_full_rank
-from .method.count_matrix import CountMatrix
 from .method.embed import embed
-from .model import Model
+from .model import Model, paper_form
 from .solvers.rank import NComps, require_n_comps
 from .solvers.settings import Method, Settings
 
@@ -30,27 +29,30 @@ from .solvers.settings import Method, Settings
 MAX_OFFSET_RANGE = 88
 
 
-def _trials(block: Binomial, source: Source, found: Scan) -> np.ndarray:
+def _trials(block: Binomial, source: Source, scan: Scan) -> np.ndarray:
     trials = finite_vector(block.trials, source.n_features, f"`trials` of {source.name}", "feature")
     if (trials < 1).any() or (trials % 1).any():
         raise InputError(f"`trials` of {source.name} must be whole numbers from 1 up.")
-    if len(over := np.flatnonzero(found.high > trials)):
+    too_high = np.flatnonzero(scan.high > trials)
+    if len(too_high):
+        column = too_high[0]
         raise InputError(
-            f"Column {over[0]} of {source.name} holds {found.high[over[0]]:g} successes in "
-            f"{trials[over[0]]:g} trials. Raise `trials`, or binarise the values with `values > 0`."
+            f"Column {column} of {source.name} holds {scan.high[column]:g} successes in "
+            f"{trials[column]:g} trials. Raise `trials`, or binarise the values with `values > 0`."
         )
-    if found.fractional.any():
+    if scan.fractional.any():
         raise InputError(f"{source.name} holds fractions. Pass whole numbers of successes, with `trials`.")
     return trials.astype(np.float32)
 
 
-def _view(block: Block, index: int, source: Source, found: Scan) -> View:
+def _view(block: Block, index: int, source: Source, scan: Scan) -> View:
+    """Check a block's values and options, and return its view."""
     offset = block.offset
     if offset is not None:
         offset = finite_vector(offset, source.n_cells, f"`offset` of {source.name}", "cell")
     weight = positive_weight(block.weight, f"`weight` of {source.name}")
     if isinstance(block, Gaussian):
-        require_moderate(found, source.name)
+        require_moderate(scan, source.name)
         return View("gaussian", index, offset=offset, weight=weight)
     if offset is not None and np.ptp(offset) > MAX_OFFSET_RANGE:
         raise InputError(
@@ -59,57 +61,71 @@ def _view(block: Block, index: int, source: Source, found: Scan) -> View:
         )
     remedy = "Pass the raw counts, or make it a Gaussian block."
     if isinstance(block, Binomial):
-        require_counts(found, source.name, None, remedy, quiet=True)
-        return View("binomial", index, offset=offset, trials=_trials(block, source, found), weight=weight)
-    require_counts(found, source.name, judge_counts(source.matrix), remedy)
+        require_counts(scan, source.name, None, remedy, quiet=True)
+        return View("binomial", index, offset=offset, trials=_trials(block, source, scan), weight=weight)
+    require_counts(scan, source.name, judge_counts(source.matrix), remedy)
     return View("poisson", index, offset=offset, weight=weight)
 
 
-def _count_matrix(block: Counts, source: Source, found: Scan, method: str, *, alone: bool) -> CountMatrix:
+def _count_matrix(
+    block: Counts, index: int, source: Source, scan: Scan, method: str, alone: bool
+) -> CountMatrix:
     if block.assay not in (None, "RNA", "ATAC", "protein"):
         raise InputError(f"`assay` of {source.name} is {block.assay!r}. Choose 'RNA', 'ATAC' or 'protein'.")
-    require_counts(found, source.name, judge_counts(source.matrix), "Pass the raw counts.")
-    assay = block.assay or assay_of_counts(found)
-    views, fitted = default_views(assay, found, alone=alone, method=method)
-    weight = None if block.weight is None else positive_weight(block.weight, f"`weight` of {source.name}")
-    return CountMatrix(source, found, assay, views, fitted, found.totals, weight=weight)
+    require_counts(scan, source.name, judge_counts(source.matrix), "Pass the raw counts.")
+    assay = block.assay or assay_of_counts(scan)
+    views, fitted = default_views(assay, scan, alone=alone, method=method)
+    return CountMatrix(
+        source=source,
+        scan=scan,
+        features=np.arange(source.n_features),
+        assay=assay,
+        views=views,
+        depths=scan.totals,
+        origin=Origin(name=str(index)),
+        fitted=fitted,
+        weight=None if block.weight is None else positive_weight(block.weight, f"`weight` of {source.name}"),
+    )
 
 
 def _fit_counts(matrices: Sequence[CountMatrix], n_comps: NComps, settings: Settings, pool: Pool) -> Model:
-    found = embed(matrices, None, n_comps, settings, pool)
-    views = [(k, name, view) for k, own in enumerate(found.modalities) for name, view in own.views.items()]
+    fitted, cells = embed(matrices, None, [], n_comps, settings, pool)
     names = [
-        pd.DataFrame({"modality": k, "view": name, "feature": np.arange(len(view.weights))})
-        for k, name, view in views
+        pd.DataFrame({"modality": index, "view": view.name, "feature": view.features})
+        for index, modality in enumerate(fitted.modalities)
+        for view in modality.views.values()
     ]
+    return replace(paper_form(fitted, cells.factors, names), embedding=cells.factors)
+
+
+def _fit_views(problem: Problem, n_comps: NComps, settings: Settings, pool: Pool) -> Model:
+    solution, ratios, _ = fit_given_views(problem, n_comps, settings, pool)
+    parameters = solution.parameters
     return Model._of(
-        with_full_rank(found.factors),
-        np.vstack([view.loadings for *_, view in views]),
-        np.concatenate([view.intercepts for *_, view in views]),
-        dispersions=np.concatenate([view.dispersions for *_, view in views]),
-        elbo=found.objective,
-        converged=found.converged,
-        singular_value_ratios=found.diagnostics.get("singular_value_ratios"),
-        features=pd.concat(names, ignore_index=True),
-        embedding=found.factors,
+        solution.factors,
+        parameters.loadings,
+        problem.centring.as_given(parameters.intercepts, parameters.slopes),
+        dispersions=parameters.dispersions,
+        elbo=np.array(solution.objective),
+        converged=solution.converged,
+        singular_value_ratios=ratios,
     )
 
 
 def _sources(blocks: Sequence[Block | Counts]) -> list[Source]:
-    kinds: tuple[type | UnionType, ...] = Gaussian | Poisson | Binomial, Counts
-    if not (
-        isinstance(blocks, Sequence) and blocks and any(all(isinstance(b, k) for b in blocks) for k in kinds)
-    ):
+    is_list = isinstance(blocks, Sequence) and len(blocks) > 0
+    are_families = is_list and all(isinstance(block, Gaussian | Poisson | Binomial) for block in blocks)
+    are_counts = is_list and all(isinstance(block, Counts) for block in blocks)
+    if not (are_families or are_counts):
         raise InputError(
             "`blocks` must be a list of Gaussian, Poisson or Binomial blocks, as in [og.Poisson(x)]; or for "
             "the method of og.tl.overgfm a list of Counts alone, as in [og.Counts(x)]."
         )
     names = [f"block {k} ({type(block).__name__})" for k, block in enumerate(blocks)]
     sources = [Source(as_matrix(block.values, name), name) for block, name in zip(blocks, names, strict=True)]
-    if len(rows := {source.n_cells for source in sources}) > 1:
-        raise InputError(
-            f"The blocks have different numbers of rows, {sorted(rows)}. Give each a row per cell."
-        )
+    heights = sorted({source.n_cells for source in sources})
+    if len(heights) > 1:
+        raise InputError(f"The blocks have different numbers of rows, {heights}. Give each a row per cell.")
     return sources
 
 
@@ -173,24 +189,14 @@ def fit(
     with thread_pool(n_jobs) as pool:
         blocks = [blocks] if isinstance(blocks, Block | Counts) else blocks
         sources = _sources(blocks)
-        scans = [scan(source, pool) for source in sources]
-        matrices = [
-            _count_matrix(block, sources[k], scans[k], method, alone=len(blocks) == 1)
-            for k, block in enumerate(blocks)
-            if isinstance(block, Counts)
-        ]
+        scans = [scanning.scan(source, pool) for source in sources]
+        matrices = []
+        views = []
+        for k, block in enumerate(blocks):
+            if isinstance(block, Counts):
+                matrices.append(_count_matrix(block, k, sources[k], scans[k], method, len(blocks) == 1))
+            else:
+                views.append(_view(block, k, sources[k], scans[k]))
         if matrices:
             return _fit_counts(matrices, n_comps, settings, pool)
-        views = [_view(b, k, sources[k], scans[k]) for k, b in enumerate(blocks) if isinstance(b, Block)]
-        problem = Problem.of(sources, scans, views, None)
-        solution, ratios = fit_given_views(problem, n_comps, settings, pool)
-        at = solution.parameters
-        return Model._of(
-            solution.factors,
-            at.loadings,
-            problem.centring.as_given(at.intercepts, at.slopes),
-            dispersions=at.dispersions,
-            elbo=np.array(solution.objective),
-            converged=solution.converged,
-            singular_value_ratios=ratios,
-        )
+        return _fit_views(Problem.of(sources, scans, views, None), n_comps, settings, pool)

@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .linear.axes import principal_axes
+from .fitted.model import FittedModel
+from .linear.axes import principal_axes, with_full_rank
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -52,11 +53,27 @@ class Model:
 
     @classmethod
     def _of(cls, factors: np.ndarray, loadings: np.ndarray, intercepts: np.ndarray, **rest: Any) -> Self:
-        """From factors and loadings in any basis."""
+        """Build it from factors and loadings in any basis."""
         basis = principal_axes(factors, loadings)[0]
         loadings, intercepts = basis.features(loadings.astype(float), intercepts)
         return cls(factors=basis.factors(factors), loadings=loadings, intercepts=intercepts, **rest)
 
     def __repr__(self) -> str:
-        (n_cells, n_comps), n_features = self.factors.shape, len(self.loadings)
+        n_cells, n_comps = self.factors.shape
+        n_features = len(self.loadings)
         return f"Model({n_cells} cells, {n_features} features, {n_comps} factors, converged={self.converged})"
+
+
+def paper_form(fitted: FittedModel, factors: np.ndarray, names: list[pd.DataFrame]) -> Model:
+    """Stack all of a fit's views over these cells. `names` has a table of the rows of each view."""
+    views = [view for modality in fitted.modalities for view in modality.views.values()]
+    return Model._of(
+        with_full_rank(factors),
+        np.vstack([view.loadings for view in views]),
+        np.concatenate([view.intercepts for view in views]),
+        dispersions=np.concatenate([view.dispersions for view in views]),
+        elbo=fitted.objective,
+        converged=fitted.converged,
+        singular_value_ratios=fitted.singular_value_ratios,
+        features=pd.concat(names, ignore_index=True),
+    )

@@ -1,4 +1,4 @@
-"""`get.batches`."""
+"""The table of what was done to each batch."""
 
 import numpy as np
 import pandas as pd
@@ -6,25 +6,11 @@ import pandas as pd
 from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.own_data import own_design
 from .._adapter.modalities import Data
-from .._adapter.stored.slots import StoredFit
+from .._adapter.stored.fit import StoredFit
 from .._errors import InputError
 from ..core.batches.alignment import batch_levels
-from ..core.batches.states import some_cells
-from ..core.execution.sample import FEWEST_IN_GROUP
-
-#: As many as `sc.pp.neighbors` takes.
-N_NEIGHBOURS = 15
-
-
-def _from_other_batches(embedding: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
-    """For each column and cell: the share of its neighbours from another batch, over that by chance."""
-    from sklearn.neighbors import NearestNeighbors
-
-    n_cells = len(embedding)
-    near = NearestNeighbors(n_neighbors=min(N_NEIGHBOURS, n_cells - 1)).fit(embedding).kneighbors()[1]
-    by_chance = np.array([(n_cells - np.bincount(own)[own]) / (n_cells - 1) for own in levels])
-    found = np.array([(own[near] != own[:, None]).mean(axis=1) for own in levels])
-    return found / np.where(by_chance > 0, by_chance, np.nan)
+from ..core.downstream.mixing import shifts_and_mixing
+from ..core.fitted.columns import terms_of
 
 
 @takes_accessors
@@ -54,28 +40,18 @@ def batches(data: Data, *, key: str | None = None) -> pd.DataFrame:
         Whether its effect could not be told from biology. Missing if an earlier release made the fit.
     """
     fit = StoredFit(data, key)
-    record, columns = fit.record, [own for own in fit.record.columns if own.kind == "batch"]
-    if (alignment := record.alignment) is None:
+    model = fit.model
+    if model.alignment is None:
         raise InputError("This fit has no batches. Fit with `batch_key`.")
-    design, factors, n_batches = own_design(fit), fit.factors, len(alignment.absorbed)
+    factors = fit.factors[fit.fitted_cells]
+    levels = batch_levels(own_design(fit).take(fit.fitted_cells))
     if len(factors) < 2:
         raise InputError("Fewer than two cells are left, so there is no mixing to measure. Pass more cells.")
-    is_cell = fit.fitted_cells
-    every = [own[is_cell] for own in batch_levels(design)]
-    cells = some_cells(every, FEWEST_IN_GROUP)
-    after, levels = factors[is_cell][cells], [own[cells] for own in every]
-    shares = alignment.shares(record.basis.inverse().factors(after, np.float32), levels)
-    moves = alignment.shift(shares, levels) @ record.basis.matrix
+    names = terms_of([column for column in model.columns if column.is_batch])
+    ambiguous = model.alignment.ambiguous
 
-    by_cell = {
-        "shift": np.tile(np.square(moves).sum(axis=1) / after.var(axis=0).sum(), len(levels)),
-        "mixing_before": _from_other_batches(after + moves, levels).ravel(),
-        "mixing": _from_other_batches(after, levels).ravel(),
-    }
-    table = pd.DataFrame(by_cell).groupby(np.concatenate(levels)).mean().reindex(range(n_batches))
-    table["shift"] **= 0.5
-    table.insert(0, "cells", np.bincount(np.concatenate(every), minlength=n_batches))
-    ambiguous = [None] * len(table) if alignment.ambiguous is None else alignment.ambiguous
-    table["ambiguous"] = pd.array(ambiguous, "boolean")
-    table.index = pd.Index([term for own in columns for term in own.terms], name="batch")
+    table = shifts_and_mixing(model, factors, levels).reindex(range(len(names)))
+    table.insert(0, "cells", np.bincount(np.concatenate(levels), minlength=len(names)))
+    table["ambiguous"] = pd.array([None] * len(names) if ambiguous is None else ambiguous, "boolean")
+    table.index = pd.Index(names, name="batch")
     return table[table["cells"] > 0]

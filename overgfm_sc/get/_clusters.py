@@ -1,4 +1,4 @@
-"""`get.clusters`."""
+"""A tree of splits, cut into any number of clusters."""
 
 from numbers import Integral
 

@@ -1,78 +1,33 @@
-"""`get.denoised`."""
+"""The table of what the model expects of each cell."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from types import EllipsisType
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scanpy import logging
-from scipy.special import expit
 
 from .._adapter.accessors import takes_accessors
-from .._adapter.inputs import own_data
-from .._adapter.inputs.layers import Search
-from .._adapter.inputs.own_data import Restored, kept_columns, with_effects
+from .._adapter.inputs.own_data import kept_columns, observed_counts, own_design
 from .._adapter.modalities import Data, listing
 from .._adapter.names import feature_names
-from .._adapter.options import SizeFactors
 from .._adapter.selection import feature_rows, select
-from .._adapter.stored.effects import whole_effects
-from .._adapter.stored.slots import MOST_COUNTS_SUFFIX, StoredFit, StoredView
+from .._adapter.stored.fit import StoredFit
 from .._errors import InputError
-from ..core.execution.passes import over_cells
-from ..core.execution.threads import thread_pool
-from ..core.fitted.expected import expected_counts, own_factor
+from ..core.data.memory_limit import available_bytes, in_gigabytes
+from ..core.fitted.expected import expected_blocks
 
 
-def _predictor(fit: StoredFit, view: StoredView, cells: Restored) -> np.ndarray:
-    values = cells.factors @ view.loadings.T + view.intercepts
-    return values if cells.design is None else values + cells.design @ whole_effects(fit.record, view).T
-
-
-def _means(fit: StoredFit, view: StoredView, cells: Restored) -> np.ndarray:
-    values = _predictor(fit, view, cells)
-    if view.name != "counts":
-        return expit(values) if view.name == "binary" else values
-    values += view.dispersions / 2
-    if (found := fit.linear_view(view)) is not None:
-        linear, below_cap = found
-        crossover = (fit.spreads(linear) + 1e-30) / (fit.spreads(view) + 1e-30) / below_cap
-        return expected_counts(values, _predictor(fit, linear, cells) / below_cap, crossover)
-    if fit.version > 1:  # alone, exp() of a linear term overshoots in the few cells at a factor's far end
-        values = np.minimum(values, np.log(fit.var(view.recipe, MOST_COUNTS_SUFFIX)[view.columns]))
-    return np.exp(values)
-
-
-def _own_factors(
-    fit: StoredFit,
-    view: StoredView,
-    rows: np.ndarray,
-    means: np.ndarray,
-    layer: str | None,
-    sizes: SizeFactors,
-) -> np.ndarray:
-    """By how much each cell's own count changes `means`, which hold all its effects."""
-    factors, (cells, back) = np.ones_like(means), np.unique(rows, return_inverse=True)
-    with thread_pool(None) as pool:
-        for recipe in (own for own in fit.record.recipes if own.name == view.recipe.name):
-            if len(rows) and (is_own := fit.mask(recipe)[view.columns]).any():
-                found = own_data.own_counts(fit, recipe, Search(layer), sizes, pool)
-                columns = np.flatnonzero(is_own & ((found.positions >= 0) & ~found.is_partial)[view.columns])
-                source = found.input.source.only(found.positions[view.columns[columns]])
-                has = found.is_filled[cells]
-                source = replace(source, rows=cells[has] if source.rows is None else source.rows[cells[has]])
-                counts = np.zeros((len(cells), len(columns)), np.float32)
-                if has.any() and len(columns):
-                    counts[has] = np.vstack(
-                        over_cells(lambda own: [own.matrices[0].toarray()], [source], [], None, pool)
-                    )
-                depths = (found.sizes * found.is_filled)[rows, None]
-                factors[:, columns] = own_factor(
-                    counts[back], depths * means[:, columns], view.dispersions[columns]
-                )
-    return factors
+def _empty_result(n_cells: int, n_features: int) -> np.ndarray:
+    needed = np.dtype(float).itemsize * n_cells * n_features
+    available = available_bytes()
+    if needed > available:
+        raise InputError(
+            f"The values of {n_cells:,} cells x {n_features:,} features need {in_gigabytes(needed)}, and "
+            f"{in_gigabytes(available)} are free. Choose fewer with `features` or `cells`."
+        )
+    return np.empty((n_cells, n_features))
 
 
 @takes_accessors
@@ -93,7 +48,7 @@ def denoised(
     """What the model expects of each cell at the median depth, by default without its batch and covariates.
 
     It needs only a cell's factors, so it serves for a modality that the cell lacks too. The result is
-    dense: choose features and cells on large data.
+    dense, and is refused if it cannot fit in memory: choose features and cells on large data.
 
     Parameters
     ----------
@@ -128,32 +83,49 @@ def denoised(
     Cells x features.
     """
     fit = StoredFit(data, key, gene_symbols)
-    stored = fit.expression_view(modality, view)
-    names = feature_names(stored.modality.adata.var, gene_symbols)
+    model = fit.model
+    views = fit.expression_views(modality, view)
+    first_modality, first_view = views[0]
+    var = fit.holder(first_modality).adata.var
+    names = feature_names(var, gene_symbols)
     rows = select(data.obs_names, cells, "cells")
-    chosen = stored.columns if features is None else feature_rows(stored, features, gene_symbols)
-    columns = pd.Index(stored.columns).get_indexer(pd.Index(chosen))
-    if (columns < 0).any():
+    with_loadings = np.sort(np.concatenate([fitted.features for _, fitted in views]))
+    chosen = with_loadings if features is None else feature_rows(var, with_loadings, features, gene_symbols)
+    unfitted = chosen[~np.isin(chosen, with_loadings)]
+    if len(unfitted):
         raise InputError(
-            f"{listing(names[chosen[columns < 0]], 5)}: not fitted. Include them in `mask_var` and fit again."
+            f"{listing(names[unfitted], 5)}: not fitted. Include them in `mask_var` and fit again."
         )
-    if own_counts and stored.name != "counts":
+    if own_counts and first_view.name != "counts":
         raise InputError(
-            f"`own_counts` is for expected counts, not the view {stored.name!r}. Pass view='counts'."
+            f"`own_counts` is for expected counts, not the view {first_view.name!r}. Pass view='counts'."
         )
-    stored, kept = stored.only(columns), kept_columns(fit, keep_effects)
-    if keep_effects is None and len(kept):
+    kept = kept_columns(fit, keep_effects)
+    if keep_effects is None and model.columns:
         logging.warning(
-            f"These values leave out the effects of {listing(own.name for own in fit.record.columns)}. Pass "
+            f"These values leave out the effects of {listing(column.name for column in model.columns)}. Pass "
             "keep_effects=True, or a column's name, to keep them; or False to confirm."
         )
-    if stored.name == "counts" and fit.record.method != "paper" and fit.linear_view(stored) is None:
+    if first_view.name == "counts" and model.method != "paper" and not first_modality.has_linear_view:
         logging.warning(
             "This fit's expected counts can overshoot in a few cells. To mend that, run og.tl.overgfm "
             "again with the default views."
         )
-    values = _means(fit, stored, with_effects(fit, rows, kept))
-    if own_counts:
-        own = values if kept.all() else _means(fit, stored, with_effects(fit, rows, kept | True))
-        values = values * _own_factors(fit, stored, rows, own, layer, size_factors)
-    return pd.DataFrame(values, index=data.obs_names[rows], columns=names[chosen])
+    factors = fit.factors[rows]
+    needs_design = len(rows) > 0 and bool(kept.any() or (own_counts and model.columns))
+    design = own_design(fit).take(rows) if needs_design else None
+
+    values = _empty_result(len(rows), len(chosen))
+    for fitted_modality, fitted in views:
+        columns = np.flatnonzero(np.isin(chosen, fitted.features))
+        if not (len(columns) and len(rows)):
+            continue
+        fitted = fitted.take(fitted.rows_of(chosen[columns]))
+        observed = None
+        if own_counts:
+            observed = observed_counts(fit, fitted_modality, rows, fitted.features, layer, size_factors)
+        for block, expected in expected_blocks(
+            model, fitted_modality, fitted, factors, design, kept, observed
+        ):
+            values[block, slice(None) if len(columns) == len(chosen) else columns] = expected
+    return pd.DataFrame(values, index=data.obs_names[rows], columns=names[chosen], copy=False)

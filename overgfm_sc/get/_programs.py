@@ -1,4 +1,4 @@
-"""`get.programs`."""
+"""The programs' activities as an AnnData."""
 
 from copy import deepcopy
 
@@ -7,8 +7,8 @@ from anndata import AnnData
 
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
-from .._adapter.stored.programs import SUFFIX, activities_of
-from .._adapter.stored.slots import fit_key
+from .._adapter.stored.keys import PROGRAMS_SUFFIX, fit_key
+from .._adapter.stored.programs import activities_of
 
 
 @takes_accessors
@@ -31,9 +31,13 @@ def programs(data: Data, *, key: str | None = None) -> AnnData:
     table = activities_of(data, fit_key(key))
     obs = data.obs.copy() if isinstance(data.obs, pd.DataFrame) else data.obs.to_memory()
     return AnnData(
-        table.to_numpy(copy=True),
-        obs.drop(columns=table.columns, errors="ignore"),
-        pd.DataFrame(index=table.columns.astype(str)),
-        {name: deepcopy(own) for name, own in data.uns.items() if name.endswith(("_colors", "spatial"))},
-        obsm={name: own.copy() for name, own in data.obsm.items() if not name.endswith(SUFFIX)},
+        X=table.to_numpy(copy=True),
+        obs=obs.drop(columns=table.columns, errors="ignore"),
+        var=pd.DataFrame(index=table.columns.astype(str)),
+        uns={
+            name: deepcopy(entry) for name, entry in data.uns.items() if name.endswith(("_colors", "spatial"))
+        },
+        obsm={
+            name: values.copy() for name, values in data.obsm.items() if not name.endswith(PROGRAMS_SUFFIX)
+        },
     )

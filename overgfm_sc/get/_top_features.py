@@ -1,32 +1,29 @@
-"""`get.top_features` and `get.gene_sets`."""
+"""The features that each factor or program loads on most."""
 
 import numpy as np
 import pandas as pd
 
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
+from .._adapter.stored.fit import StoredFit
 from .._adapter.stored.programs import asks_for_programs, require_programs
-from .._adapter.stored.record import Recipe
-from .._adapter.stored.slots import StoredFit
 from .._errors import InputError
 from ..core.data.arguments import is_count
 
 
-def _of_programs(fit: StoredFit, recipe: Recipe, view: str | None, n_features: int) -> pd.DataFrame:
-    names, programs = require_programs(fit)
-    stored = fit.lead_view(recipe) if view is None else fit.view(recipe, view)
-    loadings = stored.loadings @ programs.to_loadings
-    order = np.argsort(-loadings, axis=0, kind="stable")[:n_features].T
-    program, rank = np.indices(order.shape).reshape(2, -1)
-    table = pd.DataFrame(
+def _ranked(loadings: np.ndarray, scores: np.ndarray, names: pd.Index, n_top: int) -> pd.DataFrame:
+    """List each column's features of the highest scores. Columns are numbered from 0, under "factor"."""
+    order = np.argsort(-scores, axis=0, kind="stable")[:n_top].T
+    column, rank = np.indices(order.shape).reshape(2, -1)
+    features = order.ravel()
+    return pd.DataFrame(
         {
-            "program": pd.Categorical.from_codes(program, pd.Index(names)),
+            "factor": column,
             "rank": rank + 1,
-            "feature": stored.features[order.ravel()],
-            "loading": loadings[order.ravel(), program],
+            "feature": names[features],
+            "loading": loadings[features, column],
         }
     )
-    return table[table["loading"] > 0].reset_index(drop=True)
 
 
 @takes_accessors
@@ -74,20 +71,20 @@ def top_features(
     if not is_count(n_features):
         raise InputError(f"`n_features` is {n_features!r}. Pass a positive integer.")
     fit = StoredFit(data, key, gene_symbols)
-    if asks_for_programs(programs):
-        return _of_programs(fit, fit.recipe(modality), view, n_features)
-    stored = fit.view(fit.recipe(modality), view)
-    n_top = min(n_features, stored.loadings.any(axis=1).sum())  # a constant feature is top of nothing
-    order = np.argsort(-np.abs(stored.loadings), axis=0, kind="stable")[:n_top].T
-    factor, rank = np.indices(order.shape).reshape(2, -1)
-    return pd.DataFrame(
-        {
-            "factor": factor + 1,
-            "rank": rank + 1,
-            "feature": stored.features[order.ravel()],
-            "loading": stored.loadings[order.ravel(), factor],
-        }
-    )
+    chosen = fit.modality(modality)
+    if not asks_for_programs(programs):
+        fitted = fit.view(chosen, view)
+        # A constant feature is top of nothing.
+        n_top = min(n_features, int(fitted.loadings.any(axis=1).sum()))
+        table = _ranked(fitted.loadings, np.abs(fitted.loadings), fit.names(chosen, fitted), n_top)
+        table["factor"] += 1
+        return table
+    named = require_programs(fit)
+    fitted = chosen.lead_view if view is None else fit.view(chosen, view)
+    loadings = fitted.loadings @ named.programs.to_loadings
+    table = _ranked(loadings, loadings, fit.names(chosen, fitted), n_features)
+    table.insert(0, "program", pd.Categorical.from_codes(table.pop("factor"), pd.Index(named.names)))
+    return table[table["loading"] > 0].reset_index(drop=True)
 
 
 @takes_accessors

@@ -1,4 +1,4 @@
-"""`get.uncertainty`."""
+"""The standard errors of the cells' factors."""
 
 from collections.abc import Mapping, Sequence
 from types import EllipsisType
@@ -7,11 +7,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._adapter.accessors import takes_accessors
-from .._adapter.inputs.query import QueryOptions, joined, prepare_query
+from .._adapter.inputs.query import prepare_query
 from .._adapter.modalities import Data, MaybeData
-from .._adapter.stored.slots import StoredFit
+from .._adapter.stored.fit import StoredFit
+from .._errors import warn
 from ..core.execution.threads import thread_pool
-from ..core.fitted.uncertainty import standard_errors
+from ..core.fitted.model import interleave
+from ..core.fitted.uncertainty import errors_from_information, standard_errors
+
+
+def _errors_after_cutting(fit: StoredFit) -> np.ndarray | None:
+    """Return the errors that all the fit's features gave, or warn that those are not known."""
+    weights = fit.cell_weights()
+    if weights is not None and all(modality.information is not None for modality in fit.model.modalities):
+        return errors_from_information(fit.model, weights)
+    warn(
+        "Features were dropped after the fit, and it has not stored what they told of each cell. These "
+        "errors are those of the features that are left, and too large. Run og.get.uncertainty before you "
+        "subset the features."
+    )
+    return None
 
 
 @takes_accessors
@@ -33,6 +48,9 @@ def uncertainty(
     It is larger for shallow cells and for cells that lack a modality. The views of one matrix count as
     one piece of evidence. It reads the counts again, and costs about as much as a projection.
 
+    If features were dropped after the fit, it reads no counts. It then gives the whole's errors, to within a
+    few percent, from each cell's stored depth and the information that the fit's features held.
+
     Parameters
     ----------
     data
@@ -47,10 +65,26 @@ def uncertainty(
     Cells x components, in the units of ``obsm["X_overgfm"]``.
     """
     fit = StoredFit(data if reference is None else reference, key)
+    if reference is None:
+        fit.require_own_factors()
+        if any(modality.is_cut for modality in fit.model.modalities):
+            errors = _errors_after_cutting(fit)
+            if errors is not None:
+                return errors
     with thread_pool(n_jobs) as pool:
-        options = QueryOptions(layer, size_factors, batch_key, use_raw, gene_symbols, check_values)
-        placings, basis = prepare_query(data, fit, options, pool), fit.record.basis.matrix
-        errors = [
-            standard_errors(p.problem, p.reference, basis, pool, sandwich=fit.version > 1) for p in placings
-        ]
-    return joined(placings, errors)
+        queries, is_near_empty = prepare_query(
+            data,
+            fit,
+            pool,
+            layer=layer,
+            size_factors=size_factors,
+            batch_key=batch_key,
+            use_raw=use_raw,
+            gene_symbols=gene_symbols,
+            check_values=check_values,
+            are_own_cells=reference is None,
+        )
+        errors = standard_errors(fit.model, queries[0], pool)
+        if is_near_empty is not None:
+            errors = interleave(errors, standard_errors(fit.model, queries[1], pool), is_near_empty)
+    return errors

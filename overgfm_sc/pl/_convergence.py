@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
-from .._adapter.stored.slots import StoredFit
+from .._adapter.stored.fit import StoredFit
 from ._shared.canvas import BLUE, finish, integer_x_axis, panel
 
 #: The curve looks flat if its last step is at most this share of all its steps. It affects only the title.
@@ -36,15 +36,15 @@ def convergence(
     -------
     The axes, or None if the figure is shown.
     """
-    uns = StoredFit(data, key).uns
-    elbo = np.asarray(uns["elbo"], dtype=float)
+    model = StoredFit(data, key).model
+    elbo = model.objective
     ax = panel(ax)
     # The objective is known only up to a constant, so its level says nothing.
     ax.plot(np.arange(len(elbo)), elbo - elbo[0], ".-", color=BLUE)
     integer_x_axis(ax, "Iteration")
     ax.set_ylabel("ELBO gained")
     ax.ticklabel_format(axis="y", scilimits=(-3, 7))
-    ax.set_title(_reason_for_stopping(elbo, uns["converged"]))
+    ax.set_title(_reason_for_stopping(elbo, model.converged))
     return finish(ax, show)
 
 

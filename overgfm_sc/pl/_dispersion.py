@@ -6,10 +6,9 @@ from matplotlib.axes import Axes
 from .. import get
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
-from .._adapter.stored.slots import StoredFit
+from .._adapter.stored.fit import StoredFit
 from .._errors import InputError
 from ._shared.canvas import BLUE, finish, panel
-from ._shared.choose import require_features
 
 #: The means are taken over a sample of at most so many cells, which bounds the time on large data.
 _MAX_CELLS = 4096
@@ -57,22 +56,22 @@ def dispersion(
     The axes, or None if the figure is shown.
     """
     fit = StoredFit(data, key)
-    stored_view = fit.expression_view(modality, view)
-    require_features(stored_view)
+    views = [fitted for _, fitted in fit.expression_views(modality, view)]
+    name = views[0].name
     # A constant feature has no loadings.
-    is_shown = stored_view.loadings.any(axis=1)
+    views = [fitted.take(fitted.loadings.any(axis=1)) for fitted in views]
     # A feature of weight zero was only regressed on the factors. If they all were, they are all shown.
-    if stored_view.weights.any():
-        is_shown &= stored_view.weights > 0
-    means = _fitted_means(fit, stored_view.columns[is_shown], stored_view.name, modality)
-    dispersions = stored_view.dispersions[is_shown]
+    if any(fitted.weights.any() for fitted in views):
+        views = [fitted.take(fitted.weights > 0) for fitted in views]
+    means = _fitted_means(fit, np.concatenate([fitted.features for fitted in views]), name, modality)
+    dispersions = np.concatenate([fitted.dispersions for fitted in views])
 
     ax = panel(ax)
     ax.scatter(means, dispersions, s=8, color=BLUE, alpha=0.5, linewidths=0, rasterized=True)
     ax.set_xscale(_axis_scale(means))
     ax.set_yscale(_axis_scale(dispersions))
-    ax.set_xlabel(_MEAN_LABELS.get(stored_view.name, "Fitted mean"))
-    ax.set_ylabel(f"Overdispersion λ ({stored_view.name})")
+    ax.set_xlabel(_MEAN_LABELS.get(name, "Fitted mean"))
+    ax.set_ylabel(f"Overdispersion λ ({name})")
     return finish(ax, show)
 
 

@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.covariates import column_names
 from .._adapter.modalities import Data, cell_column
+from .._adapter.stored.fit import StoredFit
+from .._adapter.stored.keys import fit_key
 from .._adapter.stored.programs import activities_of, asks_for_programs
-from .._adapter.stored.slots import StoredFit, fit_key
 from .._errors import InputError
 from ._shared.canvas import PLAIN_TEXT, finish, longest, panel, shorten
 from ._shared.choose import factor_numbers, program_numbers

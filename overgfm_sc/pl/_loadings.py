@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from .. import get
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
+from .._adapter.stored.fit import StoredFit
 from .._adapter.stored.programs import asks_for_programs, require_programs
-from .._adapter.stored.slots import StoredFit
 from ._shared.canvas import BLUE, PLAIN_TEXT, RED, finish, longest, panels, shorten
-from ._shared.choose import factor_numbers, is_single, program_numbers, require_features
+from ._shared.choose import factor_numbers, is_single, program_numbers
 
 #: So many panels are drawn by default. They fill one row.
 _N_DEFAULT_PANELS = 4
@@ -69,10 +69,9 @@ def loadings(
     ['Factor 1', 'Factor 2']
     """
     fit = StoredFit(data, key)
-    recipe = fit.recipe(modality)
+    chosen = fit.modality(modality)
     programs = asks_for_programs(programs)
-    stored_view = fit.lead_view(recipe) if programs and view is None else fit.view(recipe, view)
-    require_features(stored_view)
+    stored_view = chosen.lead_view if programs and view is None else fit.view(chosen, view)
     table = get.top_features(
         data, n_features, programs=programs, view=view, modality=modality, gene_symbols=gene_symbols, key=key
     )

@@ -1,5 +1,6 @@
 """The plot of the programs' activities on an embedding."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,8 @@ from matplotlib.colors import LinearSegmentedColormap
 
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, is_mudata, listing, modalities_of
-from .._adapter.stored.programs import SUFFIX, activities_of
-from .._adapter.stored.slots import fit_key
+from .._adapter.stored.keys import PROGRAMS_SUFFIX, fit_key
+from .._adapter.stored.programs import activities_of
 from .._errors import InputError
 from ._shared.canvas import GREY, PLAIN_TEXT, RED, finish, panels, shorten
 from ._shared.choose import is_single, program_numbers
@@ -134,11 +135,11 @@ def _embeddings(data: Data) -> dict[str, tuple[Any, np.ndarray | None]]:
 
     embeddings = {}
     for name, (values, rows) in entries.items():
-        if np.ndim(values) == 2 and not name.endswith(SUFFIX):
+        if np.ndim(values) == 2 and not name.endswith(PROGRAMS_SUFFIX):
             embeddings[_without_prefix(name)] = (values, rows)
     return embeddings
 
 
 def _without_prefix(name: str) -> str:
     """Return a name without scanpy's "X_", which may follow a modality's name, as in "rna:X_umap"."""
-    return name.replace("X_", "", 1)
+    return re.sub(r"(^|:)X_", r"\1", name, count=1)

@@ -6,9 +6,8 @@ from matplotlib.axes import Axes
 from .. import get
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
-from .._adapter.stored.slots import StoredFit
+from .._adapter.stored.fit import StoredFit
 from ._shared.canvas import GREY, RED, finish, integer_x_axis, panel
-from ._shared.choose import require_features
 
 #: Axes up to this variance over the edge are not drawn. A modality of few features has none on further axes.
 _MIN_VARIANCE_OVER_EDGE = 1e-4
@@ -44,7 +43,7 @@ def spectrum(
     The axes, or None if the figure is shown.
     """
     fit = StoredFit(data, key)
-    if "variance_over_edge" in fit.uns and "singular_value_ratios" not in fit.uns:
+    if fit.model.variance_over_edge is not None and fit.model.singular_value_ratios is None:
         ax = panel(ax)
         _draw_variance_over_edge(ax, fit)
     else:
@@ -56,10 +55,10 @@ def spectrum(
 
 def _draw_variance_over_edge(ax: Axes, fit: StoredFit) -> None:
     """Draw a line for each modality, of each axis's variance over its noise edge."""
-    ratios_by_modality = np.asarray(fit.uns["variance_over_edge"])
-    for recipe, all_ratios in zip(fit.record.recipes, ratios_by_modality, strict=True):
+    ratios_by_modality = np.asarray(fit.model.variance_over_edge)
+    for modality, all_ratios in zip(fit.model.modalities, ratios_by_modality, strict=True):
         ratios = all_ratios[all_ratios > _MIN_VARIANCE_OVER_EDGE]
-        label = f"{recipe.title or recipe.assay}: {np.sum(ratios > 1)} above the edge"
+        label = f"{modality.origin.title or modality.assay}: {np.sum(ratios > 1)} above the edge"
         ax.plot(np.arange(1, len(ratios) + 1), ratios, "o-", markersize=4, label=label)
     ax.axhline(1, color=GREY, linestyle="--", label="Noise edge")
     integer_x_axis(ax, "Axis")
@@ -91,10 +90,9 @@ def _draw_singular_values(ax: Axes, singular_values: np.ndarray) -> None:
 
 def _relative_singular_values(fit: StoredFit) -> np.ndarray:
     """Return the loadings' singular values over the largest: the trial fit's, if it stored their ratios."""
-    if "singular_value_ratios" in fit.uns:
+    if fit.model.singular_value_ratios is not None:
         # The ratios are d[k] / d[k + 1], so their running product is d[0] / d[k + 1].
-        return 1 / np.cumprod([1.0, *fit.uns["singular_value_ratios"]])
-    require_features(*fit.views())
+        return 1 / np.cumprod([1.0, *fit.model.singular_value_ratios])
     # By the paper's condition (A2) the columns are orthogonal, so their lengths are the singular values.
     singular_values = np.linalg.norm(get.model(fit.data, key=fit.key).loadings, axis=0)
     largest = singular_values[0]

@@ -6,10 +6,9 @@ from matplotlib.lines import Line2D
 
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, listing
-from .._adapter.slot_values import explained_keys
-from .._adapter.stored.record import Recipe
-from .._adapter.stored.slots import StoredFit
+from .._adapter.stored.fit import StoredFit
 from .._errors import InputError
+from ..core.fitted.model import FittedModality
 from ._shared.canvas import PLAIN_TEXT, finish, integer_x_axis, panel
 
 
@@ -52,11 +51,12 @@ def variance_explained(
     ax = panel(ax)
     lines = []
     labels = []
-    for recipe, view_name in chosen_views:
-        percent = 100 * _stored_shares(fit, recipe, view_name)
+    for fitted, view_name in chosen_views:
+        percent = 100 * fitted.variance_explained[view_name]
         (line,) = ax.plot(np.arange(1, len(percent) + 1), percent, "o-", markersize=4, clip_on=False)
         lines.append(line)
-        name = f"{recipe.title}, {view_name}" if recipe.title else view_name
+        title = fitted.origin.title
+        name = f"{title}, {view_name}" if title else view_name
         labels.append(f"{name} ({percent.sum():.1f}%)")
     _add_legend(ax, lines, labels)
     integer_x_axis(ax, "Factor")
@@ -66,27 +66,15 @@ def variance_explained(
     return finish(ax, show)
 
 
-def _chosen_views(fit: StoredFit, modality: str | None, view: str | None) -> list[tuple[Recipe, str]]:
-    """Return the recipe and the name of each view to draw. None chooses all modalities, or all views."""
-    recipes = fit.record.recipes if modality is None else [fit.recipe(modality)]
-    all_views = [(recipe, name) for recipe in recipes for name in recipe.views]
-    chosen = [(recipe, name) for recipe, name in all_views if view is None or name == view]
+def _chosen_views(fit: StoredFit, modality: str | None, view: str | None) -> list[tuple[FittedModality, str]]:
+    """Return the modality and the name of each view to draw. None chooses all modalities, or all views."""
+    modalities = fit.model.modalities if modality is None else [fit.modality(modality)]
+    all_views = [(fitted, name) for fitted in modalities for name in fitted.views]
+    chosen = [(fitted, name) for fitted, name in all_views if view is None or name == view]
     if not chosen:
         distinct_names = dict.fromkeys(name for _, name in all_views)
         raise InputError(f"The fit has no view {view!r} here. Choose among {listing(distinct_names)}.")
     return chosen
-
-
-def _stored_shares(fit: StoredFit, recipe: Recipe, view: str) -> np.ndarray:
-    """Return each factor's share of one view's variance, as the fit stored it."""
-    shares = fit.uns["variance_explained"]
-    # A MuData's shares are nested under the names of its modalities.
-    if recipe.name:
-        shares = shares[recipe.name]
-    current_key, earlier_key = explained_keys(fit.record.recipes, recipe, view)
-    if current_key in shares:
-        return np.asarray(shares[current_key])
-    return np.asarray(shares[earlier_key])
 
 
 def _add_legend(ax: Axes, lines: list[Line2D], labels: list[str]) -> None:

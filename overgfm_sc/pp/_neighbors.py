@@ -7,7 +7,8 @@ import scanpy as sc
 
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, listing
-from .._adapter.stored.slots import fit_key, obsm_key
+from .._adapter.stored.codec.cells import require_one_fit
+from .._adapter.stored.keys import fit_key, obsm_key
 from .._errors import InputError
 
 
@@ -33,7 +34,9 @@ def neighbors(data: Data, n_neighbors: int = 15, *, key: str | None = None, **op
     -------
     What scanpy's function returns.
     """
-    if (name := obsm_key(fit_key(key))) not in data.obsm:
+    require_one_fit(data, fit_key(key))
+    name = obsm_key(fit_key(key))
+    if name not in data.obsm:
         raise InputError(
             f"obsm has no {name!r}, but {listing(data.obsm)}. Run og.tl.overgfm first, or pass `key`."
         )

@@ -10,6 +10,7 @@ from anndata import AnnData
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Frame
 from .._adapter.names import feature_names, has_column, require_names, require_symbols
+from .._adapter.stored.outdated import mention_outdated_clusters
 from .._errors import InputError, warn
 from .._text import GeneSets, read_gene_sets
 from ._enrich import enrich, spellings
@@ -88,6 +89,7 @@ def annotate(
     marker_sets = read_gene_sets(markers, species, spellings(background))
     table = enrich(top_genes, marker_sets, background=background)
 
+    mention_outdated_clusters(adata, groupby)
     clusters = adata.obs[groupby].astype("category")
     groups = [str(group) for group in clusters.cat.categories]
     unranked = [group for group in groups if group not in top_genes]

@@ -1,7 +1,6 @@
-"""`tl.correct`."""
+"""The call that writes counts without the batch effect."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from types import EllipsisType
 
 import numpy as np
@@ -10,92 +9,56 @@ from scanpy import logging
 from scipy import sparse
 
 from .._adapter.accessors import takes_accessors
+from .._adapter.inputs.correction import corrected_modality, removed_columns
 from .._adapter.inputs.layers import searches_of
-from .._adapter.inputs.own_data import OwnCounts, kept_columns, own_counts, own_design
+from .._adapter.inputs.own_data import own_counts, own_design
 from .._adapter.inputs.size_factors import size_factor_options
 from .._adapter.modalities import Data, MaybeData, modalities_of
 from .._adapter.progress import progress
 from .._adapter.selection import feature_rows
-from .._adapter.stored.programs import require_own_factors
-from .._adapter.stored.record import Recipe
-from .._adapter.stored.slots import CORRECTED_SUFFIX, StoredFit
-from .._adapter.stored.write import all_or_nothing, require_writable
+from .._adapter.stored.edits import all_or_nothing, require_writable
+from .._adapter.stored.fit import StoredFit
+from .._adapter.stored.keys import CORRECTED_SUFFIX
 from .._errors import InputError
 from ..core.data.arguments import draw_seed
-from ..core.data.depth import depth_weights
 from ..core.data.named_views import needs_counts
-from ..core.data.views import View
-from ..core.downstream.correction import Populations, corrected_counts, state_shares
-from ..core.execution.threads import Pool, thread_pool
-from ..core.numerics.spans import spans_of
+from ..core.execution.threads import thread_pool
 
 
-def _levels(fit: StoredFit, keep_effects: str | Sequence[str] | None) -> list[list[np.ndarray]]:
-    """Each cell's level in the columns whose effects are removed, and in those whose effects stay."""
-    columns, alignment = fit.record.columns, fit.record.alignment
-    if alignment is None:
-        raise InputError("This fit has no batches to correct. Run og.tl.overgfm with `batch_key` first.")
-    is_batch = np.array([own.kind == "batch" for own in columns])
-    removed = is_batch & ~kept_columns(fit, keep_effects)
-    if not removed.any():
-        raise InputError(
-            "`keep_effects` names every batch column, which leaves nothing to correct. Name fewer."
-        )
-    spans = spans_of(len(own.levels) for own in columns if own.kind == "batch")
-    for k, span in zip(np.flatnonzero(is_batch), spans, strict=True):
-        if removed[k] and not alignment.absorbed[span].any():
-            logging.warning(
-                f"The batches in {columns[k].name!r} show no technical effect, so their counts stay."
-            )
-            removed[k] = False
-    variables = list(zip(own_design(fit).variables, removed, strict=True))
-    return [
-        [own.values for own, is_removed in variables if is_removed] or [np.zeros(fit.data.n_obs, int)],
-        [own.values for own, is_removed in variables if not is_removed and own.n_levels is not None],
-    ]
-
-
-def _wanted(
-    fit: StoredFit, features: ArrayLike | None, modality: str | None
-) -> list[tuple[Recipe, np.ndarray | None]]:
-    """The modalities to correct, each with its rows of var; None for all."""
+def _wanted_rows(fit: StoredFit, features: ArrayLike | None, modality: str | None) -> dict[int, np.ndarray]:
+    """Return the rows of var to correct, by the index of the modality that they belong to."""
+    modalities = fit.model.modalities
+    holders = [fit.holder(fitted) for fitted in modalities]
+    rows = {index: np.flatnonzero(holder.mask) for index, holder in enumerate(holders)}
+    main = fit.model.index_of(fit.modality(modality).origin)
     if features is not None:
-        view = fit.expression_view(modality, None)
-        rows = feature_rows(view, features, fit.gene_symbols)
-        kin = [own for own in fit.record.recipes if own.name == view.recipe.name]
-        wanted = [(own, np.unique(rows[fit.mask(own)[rows]])) for own in kin]
-        if not any(len(own) for _, own in wanted):
+        with_loadings = np.concatenate([view.features for _, view in fit.expression_views(modality, None)])
+        named = feature_rows(holders[main].adata.var, with_loadings, features, fit.gene_symbols)
+        siblings = [index for index, holder in enumerate(holders) if holder.name == holders[main].name]
+        rows = {index: np.intersect1d(rows[index], named) for index in siblings}
+        rows = {index: of_modality for index, of_modality in rows.items() if len(of_modality)}
+        if not rows:
             raise InputError("`features` names none of the fit's features. Pass some, or None for all.")
-        found: list[tuple[Recipe, np.ndarray | None]] = [pair for pair in wanted if len(pair[1])]
-    else:
-        left = [own for own in fit.record.recipes if fit.modality(own).adata.n_obs and fit.mask(own).any()]
-        found = [
-            (own, None)
-            for own in (left or fit.record.recipes if modality is None else [fit.recipe(modality)])
-        ]
-    if not (found := [pair for pair in found if needs_counts(pair[0].views)]):
+    elif modality is not None:
+        rows = {main: rows[main]}
+    else:  # subsetting may have emptied some modalities
+        rows = {
+            index: rows[index] for index in rows if holders[index].adata.n_obs and len(rows[index])
+        } or rows
+    rows = {index: rows[index] for index in rows if needs_counts(list(modalities[index].views))}
+    if not rows:
         raise InputError(
             "These values were fitted as 'continuous', and only counts can be corrected. Fit the counts."
         )
-    return found
+    return rows
 
 
-def _corrected(
-    fit: StoredFit, counts: OwnCounts, rows: np.ndarray, levels: list[list[np.ndarray]], seed: int, pool: Pool
-) -> sparse.csr_array:
-    """The modality's own cells x these rows of its var."""
-    source, is_cell = counts.input.source, np.zeros(fit.data.n_obs, bool)
-    cells = np.flatnonzero(source.present)
-    cells = cells if source.rows is None else cells[np.argsort(source.rows[cells])]
-    is_cell[fit.fitted_cells] = counts.is_filled[fit.fitted_cells]
-    if not is_cell.any():
-        raise InputError(f"{source.name} has no counts. Pass the `layer` that holds them.")
-    sizes, is_cell = counts.sizes[cells], is_cell[cells]
-    logs = View("gaussian", 0, "log1p", size=sizes, cell_weight=depth_weights(sizes) * is_cell)
-    shares = state_shares(fit.factors[cells], is_cell)
-    populations = Populations.of(shares, *([own[cells] for own in columns] for columns in levels))
-    features, as_they_are = counts.positions[rows], counts.is_partial[rows]
-    return corrected_counts(replace(source, rows=None), logs, populations, features, as_they_are, seed, pool)
+def _in_all_columns(corrected: sparse.csr_array, rows: np.ndarray, n_vars: int) -> sparse.csr_matrix:
+    """Spread a matrix of these rows of var over all of them."""
+    indices = corrected.indices
+    if len(rows) < n_vars:
+        indices = rows.astype(indices.dtype)[indices]
+    return sparse.csr_matrix((corrected.data, indices, corrected.indptr), (corrected.shape[0], n_vars))
 
 
 @takes_accessors
@@ -159,6 +122,9 @@ def correct(
     An effect that is confined to one cell type leaves a slight trace of the opposite sign in the others.
     Features that a batch did not measure stay as they are. On large data, pass `features` to save memory.
 
+    An object that was cut to some genes or to one batch is corrected as it would be in the whole, by what the
+    fit stored of each state. Where that is not possible, as with `keep_effects`, the call warns.
+
     Examples
     --------
     >>> import overgfm_sc as og
@@ -170,31 +136,40 @@ def correct(
     True
     """
     require_writable(data, copy=copy)
-    fit, seed = StoredFit(data, key, gene_symbols), draw_seed(random_state, rng)
-    require_own_factors(fit)
-    levels, wanted, recipes = _levels(fit, keep_effects), _wanted(fit, features, modality), fit.record.recipes
-    parts = [replace(fit.modality(own), kind=own.kind) for own in recipes]
-    searches, sizes = searches_of(parts, layer, None, True), size_factor_options(size_factors, parts)
-    started, name = logging.info("correcting the counts"), fit.key + CORRECTED_SUFFIX
-    layers: dict[str, sparse.csr_matrix] = {}
-    held: dict[str, np.ndarray] = {}
+    fit = StoredFit(data, key, gene_symbols)
+    seed = draw_seed(random_state, rng)
+    fit.require_own_factors()
+    is_removed = removed_columns(fit, keep_effects)
+    design = own_design(fit)
+    wanted = _wanted_rows(fit, features, modality)
+    holders = [fit.holder(fitted) for fitted in fit.model.modalities]
+    searches = searches_of(holders, layer, None, True)
+    sizes = size_factor_options(size_factors, holders)
+
+    started = logging.info("correcting the counts")
+    # Both are by the name of the AnnData, which may hold several types of feature.
+    layers: dict[str | None, sparse.csr_matrix] = {}
+    is_corrected: dict[str | None, np.ndarray] = {}
     with progress() as show, thread_pool(n_jobs, show) as pool:
-        for recipe, asked in wanted:
-            k = recipes.index(recipe)
-            counts = own_counts(fit, recipe, searches[k], sizes[k], pool)
-            rows = np.flatnonzero(counts.positions >= 0)
-            rows = rows if asked is None else np.intersect1d(rows, asked)
-            found = _corrected(fit, counts, rows, levels, seed + k, pool)
-            if len(rows) < (n_vars := len(counts.positions)):
-                found.indices = rows.astype(found.indices.dtype)[found.indices]
-            whole = sparse.csr_matrix((found.data, found.indices, found.indptr), (found.shape[0], n_vars))
-            layers[recipe.name] = whole + layers[recipe.name] if recipe.name in layers else whole
-            held.setdefault(recipe.name, np.zeros(n_vars, bool))[rows] = True
+        for index, rows in wanted.items():
+            fitted = fit.model.modalities[index]
+            holder = holders[index]
+            counts = own_counts(fit, fitted, searches[index], sizes[index], pool)
+            positions = np.flatnonzero(np.isin(counts.features, rows))
+            corrected = corrected_modality(
+                fit, fitted, counts, positions, design, is_removed, seed + index, pool
+            )
+            corrected = _in_all_columns(corrected, counts.features[positions], holder.adata.n_vars)
+            layers[holder.name] = corrected + layers[holder.name] if holder.name in layers else corrected
+            is_corrected.setdefault(holder.name, np.zeros(holder.adata.n_vars, bool))
+            is_corrected[holder.name][counts.features[positions]] = True
 
     data = data.copy() if copy else data
+    name = fit.key + CORRECTED_SUFFIX
     with all_or_nothing(data) as edits:
-        for own in (own for own in modalities_of(data) if (own.name or "") in layers):
-            edits.set(own.adata.layers, name, layers[own.name or ""])
-            edits.set(own.adata.var, name, held[own.name or ""])
+        for holder in modalities_of(data):
+            if holder.name in layers:
+                edits.set(holder.adata.layers, name, layers[holder.name])
+                edits.set(holder.adata.var, name, is_corrected[holder.name])
     logging.info("    finished", time=started, deep=f"added\n    {name!r}, the corrected counts (layers)")
     return data if copy else None

@@ -14,7 +14,7 @@ import pandas as pd
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.names import feature_names, require_names
-from .._adapter.stored.slots import StoredFit
+from .._adapter.stored.fit import StoredFit
 from .._errors import InputError, warn
 from .._text import GeneSets, fold, gene_key, read_gene_sets, split_genes
 
@@ -126,10 +126,10 @@ def _background_genes(
     """Return the fitted genes of an AnnData or MuData, or else `background` itself after checking it."""
     if hasattr(background, "uns"):
         fit = StoredFit(background, key, gene_symbols)
-        recipe = fit.recipe(modality)
-        var = fit.modality(recipe).adata.var
+        chosen = fit.modality(modality)
+        var = fit.holder(chosen).adata.var
         require_names(feature_names(var, gene_symbols))
-        return fit.view(recipe).features
+        return fit.names(chosen, chosen.first_view)
     if gene_symbols is not None:
         raise InputError("`gene_symbols` names a column of var. Pass the fitted object as `background`.")
     if isinstance(background, str | PathLike) or not isinstance(background, Iterable):

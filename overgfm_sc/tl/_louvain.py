@@ -1,4 +1,4 @@
-"""`tl.louvain`."""
+"""The call that clusters the neighbour graph."""
 
 import random
 import threading
@@ -10,13 +10,13 @@ from scanpy import logging
 from scipy import sparse
 
 from .._adapter.accessors import takes_accessors
-from .._adapter.inputs.graph import graph_embedding, neighbour_graph
+from .._adapter.inputs.graph import graph_embedding, is_graph_outdated, neighbour_graph, recorded_embedding
 from .._adapter.modalities import Data, MaybeData
-from .._adapter.stored.tree import FINE_SUFFIX, by_size
-from .._adapter.stored.write import require_writable
+from .._adapter.stored.edits import require_writable
+from .._adapter.stored.tree import FINE_SUFFIX, by_size, require_free_key, write_clusters
 from .._errors import InputError
 from ..core.data.arguments import draw_seed
-from ._merge_clusters import grow_tree, require_free_key, write_clusters
+from ._merge_clusters import grow_tree
 
 #: Of the fine clusters that "auto" merges. It is high enough to give a type of 20 cells a cluster.
 FINE_RESOLUTION = 4.0
@@ -27,10 +27,11 @@ _GENERATOR = threading.Lock()
 
 
 def _communities(connectivities: sparse.csr_array, resolution: float | None, seed: int) -> np.ndarray:
-    """None gives the fine clusters, by Leiden's variant of the algorithm, which is several times as fast."""
+    """Label the cells. None gives the fine clusters, by Leiden's variant, which is several times as fast."""
     import igraph
 
-    edges, graph = sparse.triu(connectivities, format="coo"), igraph.Graph(connectivities.shape[0])
+    edges = sparse.triu(connectivities, format="coo")
+    graph = igraph.Graph(connectivities.shape[0])
     graph.add_edges(zip(edges.row.tolist(), edges.col.tolist(), strict=True))
     weights = edges.data.tolist()
     with _GENERATOR:
@@ -38,11 +39,14 @@ def _communities(connectivities: sparse.csr_array, resolution: float | None, see
         try:
             if resolution is None:
                 rounds = 1 if graph.vcount() > MANY_CELLS else 2
-                found = graph.community_leiden("modularity", weights, FINE_RESOLUTION, n_iterations=rounds)
-                return np.array(found.membership)
-            return np.array(graph.community_multilevel(weights, resolution=resolution).membership)
+                clustering = graph.community_leiden(
+                    "modularity", weights, FINE_RESOLUTION, n_iterations=rounds
+                )
+            else:
+                clustering = graph.community_multilevel(weights, resolution=resolution)
         finally:
             igraph.set_random_number_generator(random)
+    return np.array(clustering.membership)
 
 
 @takes_accessors
@@ -83,23 +87,31 @@ def louvain(
     """
     require_writable(data, copy=copy)
     require_free_key(data, key_added)
-    graph, is_auto = (
-        neighbour_graph(data, neighbors_key),
-        isinstance(resolution, str) and resolution == "auto",
-    )
+    graph = neighbour_graph(data, neighbors_key)
+    is_auto = isinstance(resolution, str) and resolution == "auto"
     if not (is_auto or (isinstance(resolution, Real) and 0 <= resolution < np.inf)):
         raise InputError(f"`resolution` is {resolution!r}. Pass a number from 0 up, or 'auto'.")
     embedding = graph_embedding(data, neighbors_key, None) if is_auto else None
-    started, seed = logging.info("running Louvain clustering"), draw_seed(random_state, rng)
-    found = by_size(_communities(graph, None if is_auto else float(resolution), seed))
-    params = {"resolution": resolution if is_auto else float(resolution), "random_state": seed}
-    columns, entry = {key_added: found}, {"params": params}
+    seed = draw_seed(random_state, rng)
+
+    started = logging.info("running Louvain clustering")
+    communities = by_size(_communities(graph, None if is_auto else float(resolution), seed))
+    columns = {key_added: communities}
+    tree = None
     if embedding is not None:
-        tree = grow_tree(data, key_added + FINE_SUFFIX, found, graph, *embedding)
-        columns, entry["tree"] = {key_added: tree.clusters(found.codes), tree.groupby: found}, tree._asdict()
+        tree = grow_tree(data, key_added + FINE_SUFFIX, communities, graph, *embedding)
+        columns = {key_added: tree.clusters(communities.codes), tree.groupby: communities}
 
     data = data.copy() if copy else data
-    write_clusters(data, key_added, columns, entry)
+    write_clusters(
+        data,
+        key_added,
+        columns,
+        params={"resolution": resolution if is_auto else float(resolution), "random_state": seed},
+        tree=tree,
+        embedding=recorded_embedding(data, neighbors_key),
+        is_outdated=is_graph_outdated(data, neighbors_key),
+    )
     n_clusters = len(columns[key_added].categories)
     logging.info(
         f"    finished with {n_clusters} clusters", time=started, deep=f"added\n    {key_added!r} (obs)"

@@ -1,6 +1,4 @@
-"""`tl.merge_clusters`."""
-
-from collections.abc import Mapping
+"""The call that merges fine clusters until only the splits that the data supports are left."""
 
 import numpy as np
 import pandas as pd
@@ -8,45 +6,25 @@ from scanpy import logging
 from scipy import sparse
 
 from .._adapter.accessors import takes_accessors
-from .._adapter.inputs.graph import compositions, graph_embedding, neighbour_graph
+from .._adapter.inputs.graph import compositions, graph_embedding, is_graph_outdated, neighbour_graph
 from .._adapter.modalities import Data, MaybeData, cell_column
 from .._adapter.progress import progress
-from .._adapter.stored.slots import require_storable
-from .._adapter.stored.tree import FINE_SUFFIX, Tree
-from .._adapter.stored.write import all_or_nothing, require_writable
+from .._adapter.stored.edits import require_writable
+from .._adapter.stored.outdated import mention_outdated_clusters
+from .._adapter.stored.tree import FINE_SUFFIX, Tree, require_free_key, write_clusters
 from .._errors import InputError
 from ..core.downstream.splits import tree_of_splits
 from ..core.execution.threads import thread_pool
-
-#: What an earlier clustering, which may be replaced, leaves in uns.
-_CLUSTERING_KEYS = {"params", "modularity", "tree"}
-
-
-def require_free_key(data: Data, key_added: str) -> None:
-    require_storable(key_added)
-    if not (isinstance(earlier := data.uns.get(key_added, {}), Mapping) and set(earlier) <= _CLUSTERING_KEYS):
-        raise InputError(
-            f"`key_added` is {key_added!r}, but uns[{key_added!r}] holds other results. Choose another."
-        )
 
 
 def grow_tree(
     data: Data, groupby: str, fine: pd.Categorical, graph: sparse.csr_array, name: str, embedding: np.ndarray
 ) -> Tree:
+    """Test the splits among the fine clusters, in the embedding that obsm has under this name."""
     with progress(), thread_pool(None) as pool:
         leaves = fine.codes.astype(int)
         splits = tree_of_splits(leaves, graph, embedding, compositions(data, name, leaves, pool))
     return Tree.of(groupby, list(fine.categories), splits)
-
-
-def write_clusters(
-    data: Data, key: str, columns: Mapping[str, pd.Categorical], entry: Mapping[str, object]
-) -> None:
-    with all_or_nothing(data) as edits:
-        for name, clusters in columns.items():
-            edits.set(data.obs, name, clusters)
-            edits.remove(data.uns, f"{name}_colors")
-        edits.set(data.uns, key, entry)
 
 
 @takes_accessors
@@ -99,19 +77,29 @@ def merge_clusters(
         raise InputError(f"`key_added` is {key!r}, which would replace the fine clusters. Choose another.")
     if groupby not in data.obs.columns:
         raise InputError(f"`groupby` is {groupby!r}, which is not a column of obs. Cluster the cells first.")
-    if n_missing := (values := cell_column(data, groupby, "groupby")).isna().sum():
-        raise InputError(f"obs[{groupby!r}] is missing for {n_missing:,} cells. Cluster all the cells.")
-    graph, (name, embedding) = (
-        neighbour_graph(data, neighbors_key),
-        graph_embedding(data, neighbors_key, use),
-    )
-    started, fine = logging.info("merging clusters"), pd.Categorical(values.astype(str))
+    labels = cell_column(data, groupby, "groupby")
+    if labels.isna().any():
+        raise InputError(
+            f"obs[{groupby!r}] is missing for {labels.isna().sum():,} cells. Cluster all the cells."
+        )
+    mention_outdated_clusters(data, groupby)
+    graph = neighbour_graph(data, neighbors_key)
+    name, embedding = graph_embedding(data, neighbors_key, use)
+
+    started = logging.info("merging clusters")
+    fine = pd.Categorical(labels.astype(str))
     tree = grow_tree(data, key + FINE_SUFFIX, fine, graph, name, embedding)
     clusters = tree.clusters(fine.codes)
 
     data = data.copy() if copy else data
     write_clusters(
-        data, key, {key: clusters, tree.groupby: fine}, {"params": {"use_rep": name}, "tree": tree._asdict()}
+        data,
+        key,
+        {key: clusters, tree.groupby: fine},
+        params={"use_rep": name},
+        tree=tree,
+        embedding=name,
+        is_outdated=is_graph_outdated(data, neighbors_key),
     )
     logging.info(
         f"    finished with {len(clusters.categories)} clusters",

@@ -1,8 +1,6 @@
-"""`tl.overgfm`."""
+"""The call that fits a model to an AnnData or a MuData."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from types import EllipsisType
 from typing import Literal
 
@@ -11,32 +9,20 @@ from numpy.typing import ArrayLike
 from scanpy import logging
 
 from .._adapter.accessors import takes_accessors
-from .._adapter.inputs.prepare import Prepared, prepare
-from .._adapter.inputs.query import QueryOptions, prepare_query
+from .._adapter.inputs.params import resolved_params
+from .._adapter.inputs.prepare import modality_options, prepare
 from .._adapter.modalities import Data, MaybeData
-from .._adapter.options import Each, SizeFactors
 from .._adapter.progress import progress
-from .._adapter.slot_values import collect, mention_ambiguous, mention_spared
-from .._adapter.stored.slots import StoredFit, checked_key, obsm_key
-from .._adapter.stored.write import require_writable, write_fit
+from .._adapter.report import report_fit
+from .._adapter.stored.edits import require_writable
+from .._adapter.stored.keys import checked_key, obsm_key
+from .._adapter.stored.write import write_fit
 from ..core.data.arguments import draw_seed
-from ..core.execution.threads import Pool, thread_pool
-from ..core.fitted import placing
+from ..core.execution.threads import thread_pool
+from ..core.fitted.placing import place
 from ..core.method.embed import embed
 from ..core.solvers.rank import require_n_comps
 from ..core.solvers.settings import Settings
-
-
-def _place_empty(
-    data: Data, key: str, prepared: Prepared, size_factors: Each[SizeFactors], pool: Pool
-) -> None:
-    """Project the barcodes that the stored fit left out."""
-    if prepared.empty is None:
-        return
-    fit, options = StoredFit(data, key), QueryOptions(size_factors=size_factors, check_values=False)
-    ((cells, problem, reference),) = prepare_query(data, fit, options, pool, only=prepared.empty)
-    placed = placing.project(problem, replace(reference, logs=None), pool).factors  # without novelty
-    data.obsm[obsm_key(key)][cells] = fit.record.basis.factors(placed, np.float32)
 
 
 @takes_accessors
@@ -156,14 +142,18 @@ def overgfm(
     ``var["overgfm_selected"]``, ``var["overgfm_<view>_weight"]``
         The features that were chosen, and each feature's weight in each view. Where that is zero, its
         loadings come from a regression on the factors.
+    ``obs["overgfm_fit_id"]``, ``obs["overgfm_fit_depth"]``, and for ATAC ``obs["overgfm_fit_weight"]``
+        Which fit placed each cell, and its depth and weight there. They let a subset give the results of the
+        whole, and keep the factors of different fits from being mixed. With several modalities, the last
+        two end in each one's name.
     ``obs["overgfm_near_empty"]``
         Only for an unfiltered matrix: the barcodes that were projected instead of fitted.
     ``uns["overgfm"]``
         ``params``, ``elbo``, ``converged``, ``variance_ratio``, ``variance_explained``, ``format_version``,
-        ``variance_over_edge``, and with ``"svr"`` ``singular_value_ratios``.
+        ``fit_id``, ``variance_over_edge``, and with ``"svr"`` ``singular_value_ratios``.
     ``var["overgfm_<view>_intercept"]``, ``var["overgfm_<view>_slope"]``, ``var["overgfm_count_share"]``, \
 ``var["overgfm_norm_ceiling"]``, ``var["overgfm_counts_ceiling"]``, ``var["overgfm_feature_type"]``, \
-``varm["overgfm_<view>_effects"]``, ``uns["overgfm"]["model"]``
+``varm["overgfm_<view>_effects"]``, ``varm["overgfm_state_moments"]``, ``uns["overgfm"]["model"]``
         What :func:`project` and :mod:`overgfm_sc.get` read.
 
     Raises
@@ -196,11 +186,11 @@ def overgfm(
     """
     require_n_comps(n_comps)
     require_writable(data, copy=copy)
-    key, seed = checked_key(data, key_added), draw_seed(random_state, rng)
+    key = checked_key(data, key_added)
+    settings = Settings(method, bool(overdispersion), q_max, max_iter, tol, draw_seed(random_state, rng))
     started = logging.info("computing OverGFM")
     with progress() as show, thread_pool(n_jobs, show) as pool:
-        settings = Settings(method, bool(overdispersion), q_max, max_iter, tol, seed)
-        prepared = prepare(
+        options = modality_options(
             data,
             views=views,
             layer=layer,
@@ -210,30 +200,22 @@ def overgfm(
             exclude_var=exclude_var,
             size_factors=size_factors,
             weights=weights,
-            batch_key=batch_key,
-            covariates=covariates,
-            method=method,
-            pool=pool,
         )
-        matrices = [part.matrix for part in prepared.parts]
-        embedding = embed(matrices, prepared.design, n_comps, settings, pool, whiten=bool(whiten))
-        params: dict[str, object] = {
-            "method": method,
-            "overdispersion": bool(overdispersion),
-            "whiten": bool(whiten),
-            "random_state": seed,
-        }
-        rule = n_comps if isinstance(n_comps, str) else None
-        optional = {"n_comps_rule": rule, "q_max": q_max, "max_iter": max_iter, "tol": tol}
-        params |= {name: value for name, value in optional.items() if value is not None}
-        mention_spared(prepared, embedding)
-        mention_ambiguous(prepared, embedding)
-        results = collect(prepared, embedding, params)
+        prepared = prepare(data, options, batch_key, covariates, method, pool)
+        model, cells = embed(
+            prepared.matrices, prepared.design, prepared.columns, n_comps, settings, pool, whiten=bool(whiten)
+        )
+        if prepared.droplets is not None and prepared.is_near_empty is not None:
+            droplets = place(model, prepared.droplets, pool, measure_novelty=False)
+            cells = cells.with_rest(droplets, prepared.is_near_empty)
+    report_fit(model, prepared.matrices)
 
-        data = data.copy() if copy else data
-        write_fit(data, key, results, partial(_place_empty, data, key, prepared, size_factors, pool))
+    data = data.copy() if copy else data
+    write_fit(
+        data, key, model, cells, prepared.is_near_empty, resolved_params(model, options, n_comps, settings)
+    )
     logging.info(
-        f"    finished with {embedding.factors.shape[1]} factors",
+        f"    finished with {model.n_comps} factors",
         time=started,
         deep=f"added\n    {obsm_key(key)!r}, the factors (obsm)\n    '{key}_<view>', the loadings (varm)",
     )

@@ -1,4 +1,4 @@
-"""`tl.programs`."""
+"""The call that turns a fit's factors into programs."""
 
 import numpy as np
 import pandas as pd
@@ -8,31 +8,41 @@ from scanpy import logging
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, MaybeData
 from .._adapter.names import storable
-from .._adapter.stored.distance import against_noise
-from .._adapter.stored.programs import SUFFIX, NamedPrograms, require_own_factors
-from .._adapter.stored.slots import StoredFit, StoredView, holds_fit
-from .._adapter.stored.write import require_writable, write_programs
+from .._adapter.stored.edits import require_writable
+from .._adapter.stored.fit import StoredFit
+from .._adapter.stored.keys import PROGRAMS_SUFFIX, holds_fit
+from .._adapter.stored.programs import NamedPrograms, write_programs
 from .._errors import InputError, warn
 from ..core.downstream.programs import Features, Programs, find_programs
 from ..core.execution.threads import one_blas_thread
+from ..core.fitted.distance import against_noise
+from ..core.fitted.model import FittedModality
 
-#: A name lists up to so many features, each with at least this share of the first one's loading.
-NAME_LENGTH, NAMED_SHARE = 3, 0.3
+#: A name lists up to so many features, which still fit in a plot's title.
+NAME_LENGTH = 3
+#: Each has at least this share of the first one's loading.
+NAMED_SHARE = 0.3
 #: Genes name a program unless another modality holds this many times as much of it.
 NAMING_PREFERENCE = 4.0
 
 
-def _names(found: Programs, views: list[StoredView], features: list[Features]) -> list[str]:
-    """From the top features of the first modality, unless a program lies mostly in another."""
-    shares = np.array([np.square(own.loadings @ found.to_loadings).sum(axis=0) for own in features])
+def _names(
+    fit: StoredFit, rotation: Programs, modalities: list[FittedModality], features: list[Features]
+) -> list[str]:
+    """Name each program by the top features of the first modality, unless it lies mostly in another."""
+    shares = np.array(
+        [np.square(weighted.loadings @ rotation.to_loadings).sum(axis=0) for weighted in features]
+    )
     shares[0] *= NAMING_PREFERENCE
+    feature_names = [fit.names(modality, modality.lead_view) for modality in modalities]
     names = []
-    for column, modality in zip(found.to_loadings.T, shares.argmax(axis=0), strict=True):
-        loadings = views[modality].loadings @ column
+    for to_loadings, k in zip(rotation.to_loadings.T, shares.argmax(axis=0), strict=True):
+        loadings = modalities[k].lead_view.loadings @ to_loadings
         top = np.argsort(-loadings, kind="stable")[:NAME_LENGTH]
-        top = top[loadings[top] >= min(loadings[top[0]], NAMED_SHARE * loadings[top[0]])]
+        largest = loadings[top[0]]
+        top = top[loadings[top] >= min(largest, NAMED_SHARE * largest)]
         # A column's name becomes a key in a file.
-        names.append(storable(", ".join(dict.fromkeys(map(str, views[modality].features[top])))))
+        names.append(storable(", ".join(dict.fromkeys(map(str, feature_names[k][top])))))
     return list(make_index_unique(pd.Index(names, dtype=object), " #"))
 
 
@@ -93,35 +103,35 @@ def programs(
     """
     require_writable(data, copy=copy)
     fit = StoredFit(data, key, gene_symbols)
-    require_own_factors(fit)
-    if holds_fit(data.uns.get(fit.key + SUFFIX)):
+    name = fit.key + PROGRAMS_SUFFIX
+    factors = fit.factors[fit.fitted_cells]
+    if holds_fit(data.uns.get(name)):
+        raise InputError(f"{name!r} is the key of another fit. Fit that under another `key_added`.")
+    if len(factors) <= fit.model.n_comps:
         raise InputError(
-            f"{fit.key + SUFFIX!r} is the key of another fit. Fit that under another `key_added`."
-        )
-    if len(factors := fit.factors[fit.fitted_cells]) <= factors.shape[1]:
-        raise InputError(
-            f"{len(factors):,} cells are too few to turn {factors.shape[1]} factors into programs. Run "
+            f"{len(factors):,} cells are too few to turn {fit.model.n_comps} factors into programs. Run "
             "og.tl.programs before you subset the cells."
         )
     started = logging.info("computing programs")
-    recipes = sorted(fit.record.recipes, key=lambda recipe: recipe is not fit.recipe())
-    views = [fit.lead_view(recipe) for recipe in recipes]
-    features = [against_noise(view) for view in views]
+    main = fit.model.main_modality
+    modalities = [main, *(modality for modality in fit.model.modalities if modality is not main)]
+    features = [Features(*against_noise(modality.lead_view)) for modality in modalities]
     with one_blas_thread:
-        found = find_programs(factors, features, fit.record.least_signal)
-    named = NamedPrograms(_names(found, views, features), found)
+        rotation = find_programs(factors, features, fit.model.least_signal)
+    named = NamedPrograms(_names(fit, rotation, modalities, features), rotation)
     if not named.names:
         warn("No program rises above the noise: the cells differ by little more than chance.")
-    loadings: dict[str | None, np.ndarray] = {}
-    for view in views:
-        blank = np.zeros((view.modality.adata.n_vars, len(named.names)), np.float32)
-        loadings.setdefault(view.modality.name, blank)[view.columns] = view.loadings @ found.to_loadings
+    loadings: dict[str, np.ndarray] = {}
+    for modality in modalities:
+        view = modality.lead_view
+        blank = np.zeros((fit.holder(modality).adata.n_vars, len(named.names)), np.float32)
+        loadings.setdefault(modality.origin.name, blank)[view.features] = view.loadings @ rotation.to_loadings
 
     data = data.copy() if copy else data
     write_programs(data, fit.key, named, fit.factors, loadings)
     logging.info(
         f"    finished with {len(named.names)} programs",
         time=started,
-        deep=f"added\n    {fit.key + SUFFIX!r}, the activities (obsm) and loadings (varm)",
+        deep=f"added\n    {name!r}, the activities (obsm) and loadings (varm)",
     )
     return data if copy else None

@@ -1,9 +1,8 @@
-"""`tl.project`."""
+"""The call that places new cells under a fitted model."""
 
 from collections.abc import Mapping, Sequence
 from types import EllipsisType
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scanpy import logging
 
@@ -16,15 +15,18 @@ from .._adapter.carried import (
     place_in_picture,
     require_free_columns,
 )
-from .._adapter.inputs.query import QueryOptions, joined, prepare_query
+from .._adapter.inputs.query import model_to_align_to, prepare_query
 from .._adapter.modalities import Data, MaybeData
 from .._adapter.progress import progress
+from .._adapter.stored.codec.record import fit_id_in
+from .._adapter.stored.edits import require_writable
+from .._adapter.stored.fit import StoredFit
+from .._adapter.stored.keys import NOVELTY, checked_key, holds_fit, obsm_key
 from .._adapter.stored.programs import stored_programs
-from .._adapter.stored.slots import NOVELTY, StoredFit, checked_key, holds_fit, obsm_key
-from .._adapter.stored.write import require_writable, write_projection
+from .._adapter.stored.write import write_projection
 from .._errors import InputError, warn
 from ..core.execution.threads import thread_pool
-from ..core.fitted import placing
+from ..core.fitted.placing import place
 
 
 @takes_accessors
@@ -101,6 +103,8 @@ def project(
 
     ``obsm["X_overgfm"]``
         The factors.
+    ``obs["overgfm_fit_id"]``, ``obs["overgfm_fit_depth"]``
+        As in :func:`overgfm`. The identifier is the reference's, so the two objects can be joined.
     ``obsm["overgfm_programs"]``
         The activities of the reference's programs, on its scale, if :func:`programs` was run on it.
     ``obs["overgfm_novelty"]``
@@ -132,34 +136,51 @@ def project(
     require_writable(query, copy=copy)
     fit = StoredFit(reference, key)
     target = checked_key(query, fit.key if key_added is None else key_added)
-    columns, programs = columns_to_carry(fit, obs), stored_programs(fit)
+    columns = columns_to_carry(fit, obs)
+    programs = stored_programs(fit)
     require_free_columns(query, target, columns)
     pictures = picture_to_carry(fit, basis)
     if unknown is not None and not (isinstance(unknown, str) and columns):
         raise InputError(f"`unknown` is {unknown!r}. Pass a label, and as `obs` the column that it is for.")
+    over_a_fit = holds_fit(query.uns.get(target)) and fit_id_in(query.uns[target]) != fit.model.fit_id
+
     started = logging.info("projecting onto the OverGFM reference")
     with progress() as show, thread_pool(n_jobs, show) as pool:
-        options = QueryOptions(layer, size_factors, batch_key, use_raw, gene_symbols, check_values)
-        placings = prepare_query(query, fit, options, pool)
-        own = query.uns.get(target)
-        over_a_fit = holds_fit(own) and not np.array_equal(
-            np.asarray(own["elbo"]), np.asarray(fit.uns["elbo"])
+        queries, is_near_empty = prepare_query(
+            query,
+            fit,
+            pool,
+            layer=layer,
+            size_factors=size_factors,
+            batch_key=batch_key,
+            use_raw=use_raw,
+            gene_symbols=gene_symbols,
+            check_values=check_values,
         )
+        model = model_to_align_to(fit, queries[0])
         if over_a_fit:
             warn(
                 f"obsm[{obsm_key(target)!r}] will no longer match the query's own fit under {target!r}. "
                 "Pass `key_added` to keep both."
             )
-        placed = [placing.project(own.problem, own.reference, pool) for own in placings]
-    factors, novelty = (joined(placings, values) for values in zip(*placed, strict=True))
-    factors = fit.record.basis.factors(factors, np.float32)
-    carried = carry(fit, columns, factors, joined(placings, [own.is_blank for own in placings]))
-    carried = carried if unknown is None else mark_unknown(carried, novelty, unknown)
-    pictures = {name: place_in_picture(fit, points, factors) for name, points in pictures.items()}
+        cells = place(model, queries[0], pool)
+        if is_near_empty is not None:
+            cells = cells.with_rest(place(model, queries[1], pool), is_near_empty)
+    carried = carry(fit, columns, cells.factors, (cells.depths > 0).any(axis=1))
+    if unknown is not None:
+        carried = mark_unknown(carried, cells.novelty, unknown)
+    pictures = {name: place_in_picture(fit, points, cells.factors) for name, points in pictures.items()}
 
     query = query.copy() if copy else query
     write_projection(
-        query, target, factors, {NOVELTY: novelty, **carried}, programs, pictures, over_a_fit=over_a_fit
+        query,
+        target,
+        model,
+        cells,
+        columns={NOVELTY: cells.novelty, **carried},
+        programs=programs,
+        pictures=pictures,
+        over_a_fit=over_a_fit,
     )
     logging.info("    finished", time=started, deep=f"added\n    {obsm_key(target)!r}, the factors (obsm)")
     return query if copy else None

@@ -158,7 +158,7 @@ def test_a_lone_level_and_one_that_lacks_the_modality(mudata, modalities):
     assert list(table.columns[table.isna().any()]) == ["rna:sample[b2]"]
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("format_v*.h5ad")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(DATA.glob("format_v[12].h5ad")), ids=lambda path: path.name)
 def test_fits_of_earlier_releases_work_or_say_what_to_do(path, said):
     stored = read_fit(path)
     assert not og.get.denoised(stored, own_counts=True, keep_effects=True).equals(

@@ -30,8 +30,8 @@ def distance(found, expected):
 
 def learn_from(monkeypatch, n_cells, n_in_em):
     monkeypatch.setattr("overgfm_sc.core.execution.sample.LEARNING_CELLS", (n_cells, n_cells))
-    for name in ("JOINT_CELLS", "EM_CELLS"):
-        monkeypatch.setattr(f"overgfm_sc.core.method.variational_em.{name}", n_in_em)
+    monkeypatch.setattr("overgfm_sc.core.method.variational_em.EM_CELLS", n_in_em)
+    monkeypatch.setattr("overgfm_sc.core.method.batch_screen.SCREEN_CELLS", n_in_em)
 
 
 @pytest.fixture

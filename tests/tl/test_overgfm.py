@@ -38,7 +38,7 @@ def test_slots(adata):
         assert not loadings[~used].any()
         np.testing.assert_array_equal(adata.var[f"overgfm_{view}_dispersion"] > 0, used)
         np.testing.assert_array_equal(adata.var[f"overgfm_{view}_dispersion"].isna(), ~used)
-    assert (uns["format_version"], uns["converged"]) == (2, True)
+    assert (uns["format_version"], uns["converged"]) == (3, True)
     assert uns["elbo"].ndim == 1
     assert uns["variance_ratio"].shape == (4,)
     assert 0 < uns["variance_ratio"].sum() < 1

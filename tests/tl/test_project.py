@@ -40,12 +40,14 @@ def test_the_training_cells_come_back(adata, options):
     assert np.linalg.norm(placed - own) < 0.1 * np.linalg.norm(own)
 
 
-def test_only_the_factors_and_novelty_are_written(query, fitted, fingerprint):
+def test_only_the_factors_and_what_is_known_of_each_cell_are_written(query, fitted, fingerprint):
     before = fingerprint(query), fingerprint(fitted)
     assert og.tl.project(query, fitted) is None
     factors = query.obsm.pop("X_overgfm")
     assert (factors.shape, factors.dtype) == ((60, 3), np.float32)
     assert query.obs.pop("overgfm_novelty").between(0, 1).all()
+    assert set(query.obs.pop("overgfm_fit_id")) == {fitted.uns["overgfm"]["fit_id"]}
+    np.testing.assert_allclose(query.obs.pop("overgfm_fit_depth"), query.X.toarray().sum(axis=1))
     assert (fingerprint(query), fingerprint(fitted)) == before
 
 
@@ -152,7 +154,7 @@ def test_replacing_the_querys_own_factors_warns(query, fitted):
     og.tl.overgfm(query, 2)
     with pytest.warns(og.OverGFMWarning, match="key_added"):
         og.tl.project(query, fitted)
-    with pytest.raises(og.InputError, match="the stored fit has 2 factors"):
+    with pytest.raises(og.InputError, match="has replaced the factors"):
         og.get.denoised(query)
 
 

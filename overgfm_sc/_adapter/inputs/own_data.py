@@ -2,95 +2,132 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scanpy import logging
 from scipy import sparse
 
 from ..._errors import InputError
-from ...core.batches.alignment import batch_levels
 from ...core.data.design import Design
-from ...core.execution.threads import Pool
+from ...core.execution.chunks import Chunk
+from ...core.execution.passes import over_cells
+from ...core.execution.threads import Pool, thread_pool
+from ...core.fitted.count_matrix import CountMatrix
+from ...core.fitted.expected import Observed
+from ...core.fitted.model import FittedModality
 from ..modalities import listing
 from ..options import SizeFactors
-from ..stored.record import Recipe
-from ..stored.slots import SHARE_SUFFIX, StoredFit
+from ..stored.fit import StoredFit
 from .covariates import column_names, repeat_design
 from .layers import Search
-from .query import fitted_size_factors, read_paired
-from .reading import Input
+from .matched import LEAST_DROPPED_SHARE, read_matched
 
 
 def own_design(fit: StoredFit) -> Design:
-    columns = fit.record.columns
-    design, unseen = repeat_design(fit.data, columns, fit.record.recipes[0].name)
+    columns = fit.model.columns
+    design, unseen = repeat_design(fit.data, columns, fit.model.modalities[0].origin.name)
     if design is None or unseen.any():
         raise InputError(
-            f"obs no longer holds the batches of the fit in {[own.name for own in columns]}. Restore them, "
-            "or fit again."
+            f"obs no longer holds the batches of the fit in {[column.name for column in columns]}. Restore "
+            "them, or fit again."
         )
     return design
 
 
 def kept_columns(fit: StoredFit, keep_effects: bool | str | Sequence[str] | None) -> np.ndarray:
-    """A mask over the fit's batch and covariate columns."""
-    names = [column.name for column in fit.record.columns]
+    """Return a mask over the fit's batch and covariate columns."""
+    names = [column.name for column in fit.model.columns]
     if keep_effects is None or isinstance(keep_effects, bool | np.bool_):
         return np.full(len(names), bool(keep_effects))
-    if unknown := [name for name in column_names(keep_effects) if name not in names]:
+    asked = column_names(keep_effects)
+    unknown = [name for name in asked if name not in names]
+    if unknown:
         raise InputError(
             f"`keep_effects` names {listing(unknown)}, which the fit has no effect for. Choose among its "
             f"batches and covariates: {listing(names)}."
         )
-    return np.array([name in column_names(keep_effects) for name in names], bool)
+    return np.array([name in asked for name in names], bool)
 
 
-class Restored(NamedTuple):
-    """Cells with some of their effects put back."""
-
-    factors: np.ndarray
-    #: Cells x terms. It multiplies the effects as `stored.effects.whole_effects` gives them.
-    design: sparse.csr_array | None
+def has_all_counts(modality: FittedModality) -> bool:
+    """Whether var still has every feature whose counts set the depth."""
+    shares = modality.origin.count_shares
+    return shares is not None and bool(np.nansum(shares) > 1 - LEAST_DROPPED_SHARE)
 
 
-def with_effects(fit: StoredFit, rows: np.ndarray, kept: np.ndarray) -> Restored:
-    factors, record = fit.factors[rows], fit.record
-    if not (kept.any() and len(rows)):
-        return Restored(factors, None)
-    design = own_design(fit).take(rows)
-    if (alignment := record.alignment) is not None:
-        levels = batch_levels(design)
-        shares = alignment.shares(record.basis.inverse().factors(factors, np.float32), levels)
-        is_kept = kept[[column.kind == "batch" for column in record.columns]]
-        for own in (own for own, wanted in zip(levels, is_kept, strict=True) if wanted):
-            # The effects hold a batch's mean shift already.
-            factors = (
-                factors + (alignment.shift(shares, [own]) - alignment.mean_shifts[own]) @ record.basis.matrix
-            )
-    return Restored(factors, design.without(list(~kept)).matrix)
+def own_size_factors(fit: StoredFit, modality: FittedModality, asked: SizeFactors) -> SizeFactors:
+    """Resolve the default to the depths that the fit stored, unless the cells' totals can be counted again.
 
-
-class OwnCounts(NamedTuple):
-    """The counts of a fitted object's own cells."""
-
-    input: Input
-    #: For each row of var, its position in the input, or -1.
-    positions: np.ndarray
-    #: Each of the container's cells' size factor, and whether it has any count.
-    sizes: np.ndarray
-    is_filled: np.ndarray
-    #: For each row of var: whether some batch did not measure it.
-    is_partial: np.ndarray
+    Counting them again is right also where the user has since changed the counts, or names another layer.
+    """
+    origin = modality.origin
+    if asked is not ... or origin.depth == "none" or has_all_counts(modality):
+        return asked
+    if fit.depths is not None:
+        return fit.depths[:, fit.model.index_of(origin)]
+    if modality.is_cut and origin.depth == "totals":
+        logging.warning(
+            "Features were dropped after the fit, and obs does not hold the depths that it used, so they are "
+            "estimated from the features that are left. Pass `size_factors`, or run og.tl.overgfm again on "
+            "all the features."
+        )
+    return asked
 
 
 def own_counts(
-    fit: StoredFit, recipe: Recipe, search: Search, size_factors: SizeFactors, pool: Pool
-) -> OwnCounts:
-    part = replace(fit.modality(recipe), kind=recipe.kind, features=fit.mask(recipe))
-    found, _, positions = read_paired(part, fit, recipe, search, None, pool)
-    if (sizes := fitted_size_factors(found, fit, recipe, positions, size_factors, pool)) is None:
-        sizes = np.ones(fit.data.n_obs)
-    is_partial = np.zeros(len(positions), bool)
-    if recipe.depth == "totals":
-        is_partial = np.isnan(fit.var(recipe, SHARE_SUFFIX))
-    return OwnCounts(found, positions, sizes, found.scan.totals > 0, is_partial)
+    fit: StoredFit, modality: FittedModality, search: Search, size_factors: SizeFactors, pool: Pool
+) -> CountMatrix:
+    """Read all of a modality's features, with loadings or not. Those that only .raw has are numbered -1.
+
+    A cell that had counts in the fit has a depth, even if none of them is left. `counted` masks the features
+    that every batch measured.
+    """
+    size_factors = own_size_factors(fit, modality, size_factors)
+    matched = read_matched(fit.holder(modality), fit, modality, search, size_factors, None, pool)
+    counts = matched.counts
+    has_counts = counts.scan.totals > 0
+    if fit.depths is not None and not has_all_counts(modality):
+        has_counts |= fit.depths[:, fit.model.index_of(modality.origin)] > 0
+    depths = matched.depths(pool)
+    depths = np.where(
+        has_counts & counts.source.present, modality.median_depth if depths is None else depths, 0
+    )
+    shares = modality.origin.count_shares
+    counted = np.ones(len(counts.var_rows), bool) if shares is None else np.isfinite(shares[counts.var_rows])
+    return replace(
+        modality.count_matrix(counts.source, counts.scan, counts.var_rows, depths), counted=counted
+    )
+
+
+def _rows_of_chunk(chunk: Chunk) -> list[sparse.csr_array]:
+    """Return a row for each of the chunk's cells, which is empty for a cell that the source lacks."""
+    (counts,) = chunk.matrices
+    lengths = np.zeros(len(chunk.index), counts.indptr.dtype)
+    lengths[chunk.present[0]] = np.diff(counts.indptr)
+    indptr = np.concatenate([[0], np.cumsum(lengths)], dtype=lengths.dtype)
+    return [sparse.csr_array((counts.data, counts.indices, indptr), (len(lengths), counts.shape[1]))]
+
+
+def observed_counts(
+    fit: StoredFit,
+    modality: FittedModality,
+    cells: np.ndarray,
+    features: np.ndarray,
+    layer: str | None,
+    size_factors: SizeFactors,
+) -> Observed:
+    """Read the counts of some of the container's cells, for some rows of var that have loadings."""
+    with thread_pool(None) as pool:
+        counts = own_counts(fit, modality, Search(layer), size_factors, pool)
+        numbered = np.flatnonzero(counts.features >= 0)
+        positions = numbered[pd.Index(counts.features[numbered]).get_indexer(pd.Index(features))]
+        distinct, back = np.unique(cells, return_inverse=True)  # files are read forwards, each row once
+        source = counts.source.only(positions)
+        source = replace(source, rows=distinct if source.rows is None else source.rows[distinct])
+        values = sparse.vstack(over_cells(_rows_of_chunk, [source], [], None, pool), format="csr")
+    return Observed(
+        counts=values if np.array_equal(distinct, cells) else values[back],
+        sizes=np.where(np.asarray(counts.depths) > 0, np.asarray(counts.size), 0)[cells],
+        is_measured=np.asarray(counts.counted)[positions] & (counts.features[positions] == features),
+    )

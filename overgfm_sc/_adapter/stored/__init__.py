@@ -1,1 +1,1 @@
-"""The stored format: reading slots and writing them."""
+"""Results in the user's object: their names, their format, and writing all of them or none."""

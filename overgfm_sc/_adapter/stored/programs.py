@@ -1,22 +1,25 @@
-"""Where programs live, and how to read them back."""
+"""The stored format of a fit's programs."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ...core.data.count_check import PROBE_ROWS
 from ...core.downstream.programs import Programs
 from ..modalities import Data, modalities_of
-from .slots import NOVELTY, StoredFit, holds_fit, obsm_key
+from .codec.cells import require_one_fit
+from .edits import all_or_nothing
+from .fit import StoredFit
+from .keys import NOVELTY, PROGRAMS_SUFFIX, holds_fit, obsm_key
 
-#: Their entry in the fit's part of uns, and what follows the key in obsm and varm.
-ENTRY, SUFFIX = "programs", "_programs"
-#: Marks a fit whose factors a projection onto another has replaced.
-REPLACED = "factors_replaced"
+#: Their entry in the fit's part of uns.
+_ENTRY = "programs"
+#: A column of obsm is told from its values in this many of the first cells.
+_COMPARED_CELLS = 64
+#: Activities have variance 1, and two are the same if they differ by less than this, as rounding does.
+_SAME_ACTIVITY = 1e-3
 
 
 class NamedPrograms(NamedTuple):
@@ -26,63 +29,82 @@ class NamedPrograms(NamedTuple):
     def activities(self, factors: np.ndarray, cells: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(self.programs.activities(factors), cells, pd.Index(self.names, dtype=object))
 
-    def to_uns(self) -> dict[str, object]:
-        return {"names": np.array(self.names, object), **asdict(self.programs)} if self.names else {}
+
+def write_programs(
+    data: Data, key: str, named: NamedPrograms, factors: np.ndarray, loadings: dict[str, np.ndarray]
+) -> None:
+    """`loadings` are by the name of the modality's AnnData."""
+    entry = {
+        "names": np.array(named.names, object),
+        "centre": named.programs.centre,
+        "to_activities": named.programs.to_activities,
+        "to_loadings": named.programs.to_loadings,
+    }
+    with all_or_nothing(data) as edits:
+        edits.set(data.obsm, key + PROGRAMS_SUFFIX, named.activities(factors, data.obs_names))
+        for holder in modalities_of(data):
+            if (holder.name or "") in loadings:
+                edits.set(holder.adata.varm, key + PROGRAMS_SUFFIX, loadings[holder.name or ""])
+        edits.set(data.uns, key, {**data.uns[key], _ENTRY: entry if named.names else {}})
 
 
 def has_programs(data: Data, key: str) -> bool:
     """Whether obsm holds activities that follow from the factors under `key`, by a fit or a projection."""
-    own = data.uns.get(key)
-    is_ours = (isinstance(own, Mapping) and ENTRY in own) or f"{key}_{NOVELTY}" in data.obs.columns
-    return is_ours and not holds_fit(data.uns.get(key + SUFFIX))
+    entry = data.uns.get(key)
+    by_fit = isinstance(entry, Mapping) and _ENTRY in entry
+    by_projection = f"{key}_{NOVELTY}" in data.obs.columns
+    return (by_fit or by_projection) and not holds_fit(data.uns.get(key + PROGRAMS_SUFFIX))
 
 
 def _as_shown(fit: StoredFit, stored: NamedPrograms, table: pd.DataFrame) -> NamedPrograms:
-    """Columns may have been renamed, dropped or reordered. Each is told by its values, or else its name."""
-    rows, where = slice(PROBE_ROWS), f"obsm[{fit.key + SUFFIX!r}]"
-    expected = stored.programs.activities(np.asarray(fit.data.obsm[obsm_key(fit.key)][rows]))
-    names, order = list(map(str, table.columns)), []
-    for name, values in zip(names, table.iloc[rows].to_numpy(float).T, strict=True):
-        gaps = np.abs(expected - values[:, None]).max(axis=0)
-        is_same = gaps.min() < 1e-3
+    """Follow columns that were renamed, dropped or reordered. Each is told by its values, or its name."""
+    where = f"obsm[{fit.key + PROGRAMS_SUFFIX!r}]"
+    expected = stored.programs.activities(np.asarray(fit.data.obsm[obsm_key(fit.key)][:_COMPARED_CELLS]))
+    names = [str(name) for name in table.columns]
+    order = []
+    for name, values in zip(names, table.iloc[:_COMPARED_CELLS].to_numpy(float).T, strict=True):
         if names.count(name) > 1:
             raise InputError(f"Several columns of {where} are named {name!r}. Give each a name of its own.")
-        if not (is_same or name in stored.names):
+        gaps = np.abs(expected - values[:, None]).max(axis=0)
+        if gaps.min() < _SAME_ACTIVITY:
+            order.append(int(gaps.argmin()))
+        elif name in stored.names:
+            order.append(stored.names.index(name))
+        else:
             raise InputError(
                 f"The column {name!r} of {where} is none of the fit's programs. Keep your own columns "
                 "elsewhere."
             )
-        order.append(gaps.argmin() if is_same else stored.names.index(name))
     return NamedPrograms(names, stored.programs.take(np.array(order)))
 
 
 def _table(data: Data, key: str) -> pd.DataFrame | None:
-    table = data.obsm.get(key + SUFFIX)
+    table = data.obsm.get(key + PROGRAMS_SUFFIX)
     if not hasattr(table, "columns"):
         return None
     return table if isinstance(table, pd.DataFrame) else table.to_memory()  # from read_lazy
 
 
 def stored_programs(fit: StoredFit) -> NamedPrograms | None:
-    """Under the names, and in the order, that obsm has for them. None if there are none."""
-    if not len(entry := fit.uns.get(ENTRY, {})):
+    """Read them under the names, and in the order, that obsm has for them. None if there are none."""
+    entry = fit.data.uns[fit.key].get(_ENTRY, {})
+    if not len(entry):
         return None
-    programs = Programs(*(np.asarray(entry[field.name]) for field in fields(Programs)))
-    stored = NamedPrograms(list(map(str, np.asarray(entry["names"]))), programs)
+    programs = Programs(
+        centre=np.asarray(entry["centre"]),
+        to_activities=np.asarray(entry["to_activities"]),
+        to_loadings=np.asarray(entry["to_loadings"]),
+    )
+    stored = NamedPrograms([str(name) for name in np.asarray(entry["names"])], programs)
     table = _table(fit.data, fit.key)
     has_factors = np.shape(fit.data.obsm.get(obsm_key(fit.key)))[1:] == programs.centre.shape
-    return stored if table is None or table.empty or not has_factors else _as_shown(fit, stored, table)
-
-
-def require_own_factors(fit: StoredFit) -> None:
-    if REPLACED in fit.uns:
-        raise InputError(
-            f"og.tl.project has replaced the factors of the fit under uns[{fit.key!r}]. Pass the reference, "
-            "or run og.tl.overgfm again."
-        )
+    if table is None or table.empty or not has_factors:
+        return stored
+    return _as_shown(fit, stored, table)
 
 
 def asks_for_programs(programs: object) -> bool:
+    """Check the argument `programs`, and return it."""
     if not isinstance(programs, bool | np.bool_):
         raise InputError(
             f"`programs` is {programs!r}. Pass True or False; a plot chooses among them by `factors`."
@@ -91,25 +113,29 @@ def asks_for_programs(programs: object) -> bool:
 
 
 def require_programs(fit: StoredFit) -> NamedPrograms:
-    require_own_factors(fit)
-    if (found := stored_programs(fit)) is not None:
-        return found
-    if ENTRY in fit.uns:
+    fit.require_own_factors()
+    named = stored_programs(fit)
+    if named is not None:
+        return named
+    if _ENTRY in fit.data.uns[fit.key]:
         raise InputError("The fit has no program that rises above the noise. Read its factors instead.")
     raise InputError(f"The fit under uns[{fit.key!r}] has no programs yet. Run og.tl.programs first.")
 
 
 def activities_of(data: Data, key: str) -> pd.DataFrame:
-    """Of a fitted object or of a projected one."""
+    """Return the table of a fitted object or of a projected one."""
     modalities_of(data)  # refuses anything else
-    if (table := _table(data, key)) is None:
+    require_one_fit(data, key)
+    where = f"obsm[{key + PROGRAMS_SUFFIX!r}]"
+    table = _table(data, key)
+    if table is None:
         raise InputError(
-            f"obsm[{key + SUFFIX!r}] holds no table of programs. Run og.tl.programs first. A query gets them "
-            "if its reference had them when it was projected."
+            f"{where} holds no table of programs. Run og.tl.programs first. A query gets them if its "
+            "reference had them when it was projected."
         )
     if not len(table.columns):
         raise InputError(
-            f"obsm[{key + SUFFIX!r}] has no columns: no program rose above the noise, or objects were joined "
-            "whose programs have different names."
+            f"{where} has no columns: no program rose above the noise, or objects were joined whose programs "
+            "have different names."
         )
     return table

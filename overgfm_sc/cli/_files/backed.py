@@ -12,7 +12,7 @@ import h5py
 from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset, write_elem
 
-from ..._adapter.stored.programs import SUFFIX
+from ..._adapter.stored.keys import PROGRAMS_SUFFIX
 from ..._errors import InputError
 from ...core.data.containers import Matrix
 from .formats import nullable_strings
@@ -51,7 +51,7 @@ def _backed_anndata(file: h5py.File) -> AnnData:
 
 def _program_keys(file: h5py.File) -> list[str]:
     """Return the keys of obsm that hold programs. Only these are loaded, since a new fit may remove them."""
-    return [name for name in file.get("obsm", ()) if name.endswith(SUFFIX)]
+    return [name for name in file.get("obsm", ()) if name.endswith(PROGRAMS_SUFFIX)]
 
 
 def _on_disk(element: h5py.Group | h5py.Dataset) -> Matrix:

@@ -125,7 +125,7 @@ def _n_shared_words(first_name: str, second_name: str) -> int:
     """Count the words that two file names share. The files of one sample share the sample's name."""
     first_words = set(re.split(r"[._ -]", first_name))
     second_words = set(re.split(r"[._ -]", second_name))
-    return len((first_words & second_words) - {"gz"})
+    return len((first_words & second_words) - {"gz", ""})
 
 
 def _choose_by_contents(

@@ -17,10 +17,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from ..likelihood.parameters import MIN_DISPERSION
-from ..likelihood.poisson import MAX_LOG_RATE
 from ..linear.axes import LEAST_SCALE, Basis, covariance_of
 from ..linear.noise import noise_edge
 from ..numerics.guards import TINY_DOUBLE
@@ -76,25 +73,6 @@ class Features(NamedTuple):
         noise_of_features = self.noise @ squares / variance
         noise_of_cells = self.noise.sum() / n_cells
         return variance / noise_edge(noise_of_features, noise_of_cells)
-
-
-def against_noise(
-    name: str, loadings: np.ndarray, intercepts: np.ndarray, dispersions: np.ndarray, weights: np.ndarray
-) -> Features:
-    """Return the fitted features of the view `name`, each scaled by the root of its weighted precision.
-
-    On the scale of the linear predictor, a Gaussian value has the precision 1 / lambda. A count with the mean
-    m = exp(intercept + lambda / 2) has 1 / (1 / m + lambda), and a binary value p (1 - p).
-    """
-    if name == "counts":
-        inverse_means = np.exp(np.minimum(-intercepts - dispersions / 2, MAX_LOG_RATE))
-        precision = 1 / (inverse_means + dispersions)
-    elif name == "binary":
-        precision = expit(intercepts) * expit(-intercepts)
-    else:
-        precision = 1 / np.maximum(dispersions, MIN_DISPERSION)
-    is_fitted = (weights > 0) & loadings.any(axis=1)
-    return Features(loadings[is_fitted] * np.sqrt(precision * weights)[is_fitted, None], weights[is_fitted])
 
 
 def _stacked_loadings(features: list[Features]) -> np.ndarray:

@@ -1,14 +1,14 @@
-"""Cells that are held in memory and visited many times, each chunk with a state of its own.
+"""Cells that are held in memory and visited many times, a chunk to a task.
 
-A task is a pure function of one chunk and that chunk's state. It returns the new state and statistics,
-which are summed in the chunks' order, so the result does not depend on which thread ran which task.
+A task is a pure function of one chunk. The statistics that tasks return are summed in the chunks' order, so
+the result does not depend on which thread ran which task.
 """
 
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Concatenate, ParamSpec, Self, TypeAlias, TypeVar, cast
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
 import numpy as np
 
@@ -19,11 +19,8 @@ from .threads import Pool
 
 P = ParamSpec("P")
 R = TypeVar("R")
-#: What a chunk holds between two tasks: mostly its cells' factors.
-State = TypeVar("State")
 #: Statistics that `add` can sum.
 Sums = TypeVar("Sums")
-Task: TypeAlias = Callable[Concatenate[Chunk, State, P], tuple[object, Sums]]
 
 
 def add(total: Any, part: Any) -> Any:
@@ -41,49 +38,42 @@ def add(total: Any, part: Any) -> Any:
 
 
 class Cells:
+    """A problem's cells in chunks, with the threads that visit them."""
+
     def __init__(self, problem: Problem, pool: Pool) -> None:
+        self.problem = problem
+        self.n_cells = problem.n_cells
+        self.pool = pool
         self._plans = list(plan_chunks(problem.sources, problem.views, problem.design, problem.density))
-        # Each task knows what the last one left.
-        self._states: list[Any] = [None] * len(self._plans)
-        self.problem, self.n_cells, self.pool = problem, problem.n_cells, pool
 
     @cached_property
     def _chunks(self) -> list[Chunk]:
         return [plan.read(self.problem.sources) for plan in self._plans]
 
-    def with_views(self, views: Sequence[View]) -> Self:
-        """For some of the problem's views, which may be cut to fewer features."""
+    def with_cut_views(self, views: Sequence[View]) -> Self:
+        """Return the cells under some of the problem's views, which may be cut to fewer features.
+
+        The views are taken as they are, already centred. The problem's `spans` do not describe them.
+        """
         return type(self)(replace(self.problem, views=views), self.pool)
 
     def keep_tables(self) -> Self:
         """Transform the values once, for many passes. A chunk's other features are dropped as it is read."""
 
-        def kept(plan: Plan) -> Chunk:
+        def with_tables(plan: Plan) -> Chunk:
             chunk = plan.read(self.problem.sources)
             return replace(chunk, matrices=(), kept=chunk.tables())
 
-        self._chunks = list(self.pool.in_order(partial(kept, plan) for plan in self._plans))
+        self._chunks = list(self.pool.in_order(partial(with_tables, plan) for plan in self._plans))
         return self
-
-    def run(self, task: Task[State, P, Sums], /, *args: P.args, **options: P.kwargs) -> Sums:
-        """Call task(chunk, state, *args) on every chunk; keep the states and sum the statistics."""
-        total = None
-        calls = (
-            partial(task, chunk, self._states[k], *args, **options) for k, chunk in enumerate(self._chunks)
-        )
-        for k, (state, statistics) in enumerate(self.pool.in_order(calls)):
-            self._states[k] = state
-            total = add(total, statistics)
-        self.pool.progress.tick()
-        return cast("Sums", total)
-
-    def sum(self, task: Callable[Concatenate[Chunk, P], Sums], /, *args: P.args, **options: P.kwargs) -> Sums:
-        """The same for a task that needs no state."""
-        return self.run(lambda chunk, state: (state, task(chunk, *args, **options)))
 
     def map(self, task: Callable[Concatenate[Chunk, P], R], /, *args: P.args, **options: P.kwargs) -> list[R]:
         """Return task(chunk, *args) for each chunk, in their order."""
         return list(self.pool.in_order(partial(task, chunk, *args, **options) for chunk in self._chunks))
+
+    def sum(self, task: Callable[Concatenate[Chunk, P], Sums], /, *args: P.args, **options: P.kwargs) -> Sums:
+        """Sum task(chunk, *args) over the chunks."""
+        return self.sum_over(self._chunks, task, *args, **options)
 
     def sum_over(
         self,
@@ -99,11 +89,3 @@ class Cells:
             total = add(total, statistics)
         self.pool.progress.tick()
         return cast("Sums", total)
-
-    def set_factors(self, factors: np.ndarray) -> None:
-        self._states = [factors[chunk.index] for chunk in self._chunks]
-
-    @property
-    def factors(self) -> np.ndarray:
-        """The states, while those are the factors."""
-        return np.vstack(self._states)

@@ -1,81 +1,156 @@
-"""New cells under a fitted model."""
+"""Place any cells under a fitted model.
 
-from dataclasses import dataclass
-from typing import NamedTuple
+With the features' parameters fixed, each cell gets the factors that maximise its bound. Batches that the
+model has not seen first get effects of their own, and are afterwards aligned to the model's cells.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..batches.alignment import Alignment, absorbed_by, batch_levels
+from ..batches.alignment import absorbed_by, batch_levels
 from ..batches.shifts import learn_query_shifts
+from ..batches.states import states_of
+from ..data.design import Design
 from ..data.problem import Problem
+from ..data.views import View
 from ..execution.cells import Cells
 from ..execution.sample import learning_sample
 from ..execution.threads import Pool
 from ..likelihood.parameters import Parameters
+from ..linear.absence import fitted_pieces
+from ..linear.axes import Metric
 from ..solvers.ascent import MAX_ITER, TOL, maximise
 from ..solvers.placement import PLACEMENT_TOL, PROJECTION_TOL, Placer, place_cells
 from ..solvers.priors import prior_of
+from .count_matrix import CountMatrix
+from .distance import distance_map
+from .model import FittedModel, FittedView, PlacedCells
 from .novelty import novelty
+
+#: Views of a query's cells, each with the model's parameters for the same features.
+PairedViews = list[tuple[View, FittedView]]
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
-    """A fit in the solver's basis, cut to the features that the query has."""
+class Query:
+    """Cells to place: their counts of some of the model's modalities, and their design."""
 
-    #: With a zero column for each batch that is new. Intercepts are for the data as given.
-    parameters: Parameters
-    cell_precision: np.ndarray
-    #: Per design term.
+    matrices: Sequence[CountMatrix]
+    design: Design | None
+    #: Per design term: whether it is a batch that the model has not seen.
     unseen: np.ndarray
-    alignment: Alignment | None
-    #: Each modality's main Gaussian view over all its features, in which novelty is measured.
-    logs: tuple[Problem, Parameters] | None
 
 
-class Located(NamedTuple):
-    parameters: Parameters
-    #: The mean over cells, per row of the parameters. It is measured only if there are new batches.
-    curvature: np.ndarray
+def query_views(model: FittedModel, query: Query, pool: Pool) -> list[PairedViews]:
+    """Build all the views of each of the query's matrices."""
+    return [
+        model.modalities[model.index_of(matrix.origin)].views_for(matrix, index, model.method, pool)
+        for index, matrix in enumerate(query.matrices)
+    ]
 
 
-def query_parameters(problem: Problem, reference: Reference, pool: Pool) -> Located:
-    """The reference's, for the query's centred data and with the effects of batches that are new."""
-    at = reference.parameters.like(reference.parameters.matrix)
-    at.intercepts[:] = problem.centring.centred(at.intercepts, at.slopes)
-    if not reference.unseen.any():
-        return Located(at, np.empty(0))
-    gaussian = np.repeat(at.gaussian, [span.stop - span.start for span in at.spans])
-    scale = np.where(gaussian, at.dispersions + np.sum(at.loadings**2, axis=1), 1)
-    prior, free = prior_of(at, scale, problem.term_variances, reference.cell_precision, 0), at.like(0)
-    free.effects[np.ix_(at.weight > 0, reference.unseen)] = 1
-    sample = learning_sample(problem, 0, pool)
-    cells = Cells(sample.of(problem), pool).keep_tables()
-    placer = Placer.of(at, prior.cell_precision, PLACEMENT_TOL)
-    cells.set_factors(np.vstack(cells.sum(lambda chunk: [placer.place(chunk)])))
-    ascent = maximise(cells, at, prior, free=free.matrix, max_iter=MAX_ITER, tol=TOL)
-    return Located(ascent.parameters, ascent.totals.curvature / cells.n_cells)
+def _problem(model: FittedModel, query: Query, views: PairedViews) -> tuple[Problem, Parameters]:
+    """Return the query's problem under some views, and the model's parameters for it in the solver's basis.
+
+    The effects of unseen batches are zero.
+    """
+    sources = [matrix.source for matrix in query.matrices]
+    scans = [matrix.scan for matrix in query.matrices]
+    problem = Problem.of(sources, scans, [view for view, _ in views], query.design)
+    parameters = Parameters.blank(problem, model.n_comps)
+    to_solver = model.basis.inverse()
+    for (view, fitted), span in zip(views, problem.spans, strict=True):
+        columns = view.selector
+        rows = parameters.rows(span)
+        loadings = fitted.loadings[columns].astype(float)
+        rows.loadings[:], rows.intercepts[:] = to_solver.features(loadings, fitted.intercepts[columns])
+        rows.slopes[:] = fitted.slopes[columns]
+        rows.effects[:, ~query.unseen] = fitted.effects[columns]
+        rows.low[:] = rows.high[:] = fitted.dispersions[columns]
+        rows.weight[:] = fitted.weights[columns] * loadings.any(axis=1)
+    parameters.intercepts[:] = problem.centring.centred(parameters.intercepts, parameters.slopes)
+    return problem, parameters
 
 
-class Projected(NamedTuple):
-    #: In the solver's basis, free of batch effects.
-    factors: np.ndarray
-    novelty: np.ndarray
+def _fit_unseen_effects(
+    problem: Problem, parameters: Parameters, unseen: np.ndarray, cell_precision: np.ndarray, pool: Pool
+) -> tuple[Parameters, np.ndarray]:
+    """Fit the unseen batches' effects, with their cells' factors. Also return each row's mean curvature."""
+    is_gaussian = np.repeat(parameters.gaussian, [span.stop - span.start for span in parameters.spans])
+    variances = parameters.dispersions + np.sum(parameters.loadings**2, axis=1)
+    prior = prior_of(
+        parameters, np.where(is_gaussian, variances, 1), problem.term_variances, cell_precision, 0
+    )
+    free = parameters.like(0)
+    free.effects[np.ix_(parameters.weight > 0, unseen)] = 1
+
+    cells = Cells(learning_sample(problem, 0, pool).of(problem), pool).keep_tables()
+    factors = np.vstack(cells.map(Placer.of(parameters, prior.cell_precision, PLACEMENT_TOL).place))
+    point, _, _ = maximise(cells, factors, parameters, prior, free=free.matrix, max_iter=MAX_ITER, tol=TOL)
+    return point.parameters, point.totals.curvature / cells.n_cells
 
 
-def project(problem: Problem, reference: Reference, pool: Pool) -> Projected:
-    at, curvature = query_parameters(problem, reference, pool)
-    placer, unseen = Placer.of(at, reference.cell_precision, PROJECTION_TOL), reference.unseen
-    factors = place_cells(problem, placer, pool, share=0.5)
-    unexplained = np.full(problem.n_cells, np.nan, np.float32)
-    if reference.logs is not None:
-        unexplained = novelty(*reference.logs, factors, pool, new_batches=bool(unseen.any()))
-    alignment, design = reference.alignment, problem.design
-    if alignment is None or design is None:
-        return Projected(factors, unexplained)
-    # The alignment's rows hold the reference's levels first, and the new ones after them.
-    row = np.argsort(np.argsort(unseen[design.is_batch], kind="stable"))
-    levels = [row[own] for own in batch_levels(design)]
-    if unseen.any():
-        absorbed = absorbed_by(at, problem, unseen, curvature, reference.cell_precision)
-        alignment = learn_query_shifts(alignment, factors, levels, absorbed)
-    return Projected(alignment.apply(factors, levels), unexplained)
+def query_problem(
+    model: FittedModel, query: Query, views: list[PairedViews], pool: Pool
+) -> tuple[Problem, Parameters, np.ndarray | None]:
+    """Return the problem of the features that have a weight, and its parameters, unseen batches included.
+
+    The last value is each row's mean curvature, which is measured only if there are unseen batches.
+    """
+    pieces = [
+        (piece, fitted)
+        for matrix, of_matrix in zip(query.matrices, views, strict=True)
+        for view, fitted in of_matrix
+        for piece in fitted_pieces(view, matrix.absence)
+    ]
+    problem, parameters = _problem(model, query, pieces)
+    if not query.unseen.any():
+        return problem, parameters, None
+    return problem, *_fit_unseen_effects(problem, parameters, query.unseen, model.cell_precision, pool)
+
+
+def _novelty(
+    model: FittedModel, query: Query, views: list[PairedViews], factors: np.ndarray, pool: Pool
+) -> np.ndarray:
+    """Measure it in each modality's logs, over all the features that every batch measured."""
+    logs = []
+    for matrix, of_matrix in zip(query.matrices, views, strict=True):
+        is_measured = np.ones(len(matrix.features), bool) if matrix.absence is None else matrix.absence.common
+        for view, fitted in of_matrix:
+            if view.name == matrix.pca_views[0] and is_measured.any():
+                logs.append((view.only(is_measured), fitted))
+    if not logs:
+        return np.full(len(factors), np.nan, np.float32)
+    return novelty(*_problem(model, query, logs), factors, pool, new_batches=bool(query.unseen.any()))
+
+
+def with_states(model: FittedModel, factors: np.ndarray) -> FittedModel:
+    """Give a model without batches the states of its cells' factors, to which a query can be aligned."""
+    root = (model.basis.matrix @ distance_map(model)).T
+    return replace(model, alignment=states_of(model.in_solver_basis(factors), Metric(root, 1, root, 0)))
+
+
+def place(model: FittedModel, query: Query, pool: Pool, *, measure_novelty: bool = True) -> PlacedCells:
+    """Return the cells' factors in the model's embedding, free of batch effects."""
+    views = query_views(model, query, pool)
+    problem, parameters, curvature = query_problem(model, query, views, pool)
+    factors = place_cells(
+        problem, Placer.of(parameters, model.cell_precision, PROJECTION_TOL), pool, share=0.5
+    )
+    unexplained = _novelty(model, query, views, factors, pool) if measure_novelty else None
+
+    alignment = model.alignment
+    if alignment is not None and query.design is not None:
+        # The alignment's rows hold the model's levels first, and the unseen ones after them.
+        row_of_term = np.argsort(np.argsort(query.unseen[query.design.is_batch], kind="stable"))
+        levels = [row_of_term[terms] for terms in batch_levels(query.design)]
+        if curvature is not None:
+            absorbed = absorbed_by(parameters, problem, query.unseen, curvature, model.cell_precision)
+            alignment = learn_query_shifts(alignment, factors, levels, absorbed)
+        factors = alignment.apply(factors, levels)
+
+    built = [view for of_matrix in views for view, _ in of_matrix]
+    placed = PlacedCells.of(model.basis.factors(factors, np.float32), model, query.matrices, built)
+    return placed if unexplained is None else placed._replace(novelty=unexplained)

@@ -111,7 +111,7 @@ def _of_cells(
         views.append(used_view)
         coefficients.append(used_coefficients)
         grams.append((used_coefficients * used_view.weight) @ used_coefficients.T)
-    weights, squares = np.vstack(cells.with_views(views).sum(_weights_and_squares, coefficients, grams)).T
+    weights, squares = np.vstack(cells.with_cut_views(views).sum(_weights_and_squares, coefficients, grams)).T
     weights /= regressions[0].baseline.mass
 
     design = cells.problem.design

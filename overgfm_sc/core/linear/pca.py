@@ -159,7 +159,7 @@ def principal_components(
     passes. `most_passes` limits the Krylov iteration.
     """
     masks = [_features_to_keep(precision) for precision in precisions]
-    cells = cells.with_views(_cut_views(cells.problem.views, masks))
+    cells = cells.with_cut_views(_cut_views(cells.problem.views, masks))
     baselines = [baseline.only(mask) for baseline, mask in zip(baselines, masks, strict=True) if mask.any()]
     spans = spans_of(len(baseline.mean) for baseline in baselines)
     kept_precisions = np.concatenate(precisions)[np.concatenate(masks)]

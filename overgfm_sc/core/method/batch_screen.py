@@ -10,33 +10,33 @@ from dataclasses import replace
 
 from ..batches.screen import differ_only_in_mix
 from ..execution.sample import Sample, draw_cells
-from ..solvers.settings import DEFAULT_COMPS
-from .count_matrix import CountMatrix
+from ..fitted.count_matrix import CountMatrix
 from .features import weigh_features
 from .shrunken_axes import shrunken_axes
-from .variational_em import EM_CELLS
 from .weighted_pca import weighted_pca
+
+#: The trial embedding has about this many cells, which is enough to show a technical effect.
+SCREEN_CELLS = 5000
+#: And this many factors, however many the fit is to have.
+SCREEN_COMPS = 30
 
 
 def screen_batches(matrices: Sequence[CountMatrix], sample: Sample, seed: int) -> Sample:
-    """From an embedding of some of the cells that ignores the design."""
+    """Return the sample without such columns' terms, judging by a trial embedding that ignores the design."""
     design = sample.whole.design
     if design is None or not design.is_batch.any():
         return sample
-    drawn = draw_cells(sample.of(sample.whole), EM_CELLS, seed)
-    some = sample if drawn is None else sample.subsample(drawn)
-    plain = replace(some, whole=replace(some.whole, design=None))
-    modalities = weigh_features(matrices, plain, seed)
-    views = [
-        view.only(own.features_of(name))
-        for own in modalities
-        for name, view in list(own.pca_views.items())[:1]
+    drawn = draw_cells(sample.of(sample.whole), SCREEN_CELLS, seed)
+    trial = sample if drawn is None else sample.subsample(drawn)
+    trial = replace(trial, whole=replace(trial.whole, design=None))
+
+    modalities = weigh_features(matrices, trial, seed)
+    logs = [modality.fitted_part(modality.logs.name) for modality in modalities]
+    q = min(SCREEN_COMPS, trial.of(trial.whole.with_views(logs)).max_comps())
+    factors = weighted_pca(modalities, q, trial, seed)
+    metric, _, _ = shrunken_axes(modalities, factors, trial)
+    is_spared = [
+        variable.is_batch and differ_only_in_mix(factors, variable.values[trial.selector], metric, seed)
+        for variable in design.variables
     ]
-    q = min(DEFAULT_COMPS, plain.of(plain.whole.with_views(views)).max_comps())
-    factors = weighted_pca(modalities, q, plain, seed)
-    metric = shrunken_axes(modalities, factors, plain).metric
-    spared = [
-        own.is_batch and differ_only_in_mix(factors, own.values[some.selector], metric, seed)
-        for own in design.variables
-    ]
-    return replace(sample, whole=replace(sample.whole, design=design.without(spared)))
+    return replace(sample, whole=replace(sample.whole, design=design.without(is_spared)))

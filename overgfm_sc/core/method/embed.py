@@ -7,108 +7,88 @@ import numpy as np
 
 from ..batches.integrate import integrate
 from ..data.design import Design
-from ..data.named_views import build_view
 from ..data.problem import Problem
 from ..execution.sample import Sample, learning_sample
 from ..execution.threads import Pool
-from ..given_views import fit_given_views, model_metric
+from ..fitted.columns import Column
+from ..fitted.count_matrix import CountMatrix
+from ..fitted.model import FittedModel, PlacedCells
 from ..solvers.rank import NComps, n_comps_to_try, rank_by_ratios, singular_value_ratios
 from ..solvers.settings import Settings
+from .as_in_paper import embed_as_in_the_paper
+from .assembly import assemble, with_summaries
 from .batch_screen import screen_batches
-from .count_matrix import CountMatrix
-from .embedding import Embedding, embedding_of
-from .features import Weighted, weigh_features, weigh_modality
-from .loadings import all_loadings, fitted_loadings
-from .shrunken_axes import shrunken_axes
-from .variational_em import Fit, variational_em
+from .features import WeightedModality, weigh_features, weigh_modality
+from .loadings import completed_modality
+from .shrunken_axes import shrunken_axes, variance_over_edge
+from .variational_em import variational_em
 from .weighted_pca import count_signal_axes, weighted_pca
 
 
 def embed(
     matrices: Sequence[CountMatrix],
     design: Design | None,
+    columns: Sequence[Column],
     n_comps: NComps,
     settings: Settings,
     pool: Pool,
     *,
     whiten: bool = False,
-) -> Embedding:
+) -> tuple[FittedModel, PlacedCells]:
+    """Fit a model to the modalities of some cells, and place those cells. `columns` describe the design."""
     if settings.method == "paper":
-        return _embed_as_in_the_paper(matrices, design, n_comps, settings, pool, whiten=whiten)
+        return embed_as_in_the_paper(matrices, design, columns, n_comps, settings, pool, whiten=whiten)
     sample = screen_batches(matrices, _sample(matrices, design, settings.seed, pool), settings.seed)
+
     modalities = weigh_features(matrices, sample, settings.seed)
-    q, diagnostics = _number_of_factors(modalities, n_comps, sample, settings)
+    q, trial_over_edge, ratios = _number_of_factors(modalities, n_comps, sample, settings)
+    pca_factors = weighted_pca(modalities, q, sample, settings.seed)
+    problem, solution = variational_em(modalities, pca_factors, sample, settings)
+    metric, spectra, regressions = shrunken_axes(modalities, solution.factors[sample.selector], sample)
 
-    factors = weighted_pca(modalities, q, sample, settings.seed)
-    fit = variational_em(modalities, factors, sample, settings)
-    axes = shrunken_axes(modalities, fit.solution.factors[sample.selector], sample)
+    solution.warn_if_stopped(settings)
+    aligned, alignment = integrate(problem, sample, solution, metric, settings.seed)
+    fitted = [
+        completed_modality(modality, of_views, problem, solution, sample, settings)
+        for modality, of_views in zip(modalities, regressions, strict=True)
+    ]
+    logs = [modality.logs for modality in modalities]
+    del modalities, regressions, pca_factors, problem, solution  # what follows is the peak of memory
+    model = assemble(aligned, metric, fitted, columns, alignment, method=settings.method, whiten=whiten)
+    del fitted
+    model = with_summaries(model, matrices, aligned.factors, sample)
+    del sample
 
-    fit.solution.warn_if_stopped()
-    solution, alignment = integrate(fit.problem, sample, fit.solution, axes.metric, settings.seed)
-    loadings = all_loadings(modalities, fit, axes.regressions, sample, settings.seed)
-    diagnostics.setdefault("variance_over_edge", np.array([own.variance / own.edge for own in axes.spectra]))
-    errors = _error_variances(sample)
-    del sample, modalities, fit  # turning all cells' factors to their axes is the peak of memory
-    found = embedding_of(solution, axes.metric, loadings, alignment, diagnostics, whiten=whiten)
-    return replace(found, error_variances=errors)
+    over_edge = variance_over_edge(spectra) if trial_over_edge is None else trial_over_edge
+    model = replace(model, variance_over_edge=over_edge, singular_value_ratios=ratios)
+    return model, PlacedCells.of(model.basis.factors(aligned.factors, np.float32), model, matrices, logs)
 
 
 def _sample(matrices: Sequence[CountMatrix], design: Design | None, seed: int, pool: Pool) -> Sample:
-    whole = Problem.of([own.source for own in matrices], [own.scan for own in matrices], [], design)
-    return learning_sample(whole, seed, pool)
-
-
-def _error_variances(sample: Sample) -> np.ndarray | None:
-    if (design := sample.of(sample.whole).design) is None:
-        return None
-    return np.array([design.take(source.present).error_variances() for source in sample.sources])
+    sources = [matrix.source for matrix in matrices]
+    scans = [matrix.scan for matrix in matrices]
+    return learning_sample(Problem.of(sources, scans, [], design), seed, pool)
 
 
 def _number_of_factors(
-    modalities: Sequence[Weighted], n_comps: NComps, sample: Sample, settings: Settings
-) -> tuple[int, dict[str, np.ndarray]]:
-    """With the figures that a rule chose it by."""
-    views = [
-        build_view(name, k, own.scales).only(own.features_of(name))
-        for k, own in enumerate(modalities)
-        for name in own.matrix.fitted
-    ]
+    modalities: Sequence[WeightedModality], n_comps: NComps, sample: Sample, settings: Settings
+) -> tuple[int, np.ndarray | None, np.ndarray | None]:
+    """Return it with what a rule chose it by: the variances over the edge, and the ratios of "svr"."""
+    views = [modality.fitted_part(name) for modality in modalities for name in modality.matrix.fitted]
     q = n_comps_to_try(n_comps, sample.whole.with_views(views), settings)
     if not isinstance(n_comps, str):
-        return q, {}
+        return q, None, None
     factors = weighted_pca(modalities, q, sample, settings.seed)
     if n_comps == "auto":
-        spectra = shrunken_axes(modalities, factors, sample).spectra
-        over_edge = np.array([own.variance / own.edge for own in spectra])
-        return count_signal_axes(spectra), {"variance_over_edge": over_edge}
-    ratios = singular_value_ratios(variational_em(modalities, factors, sample, settings).solution)
-    return rank_by_ratios(ratios), {"singular_value_ratios": ratios}
-
-
-def _embed_as_in_the_paper(
-    matrices: Sequence[CountMatrix],
-    design: Design | None,
-    n_comps: NComps,
-    settings: Settings,
-    pool: Pool,
-    *,
-    whiten: bool,
-) -> Embedding:
-    """It fits every feature of every view alike."""
-    scales, views, names = [own.scales(pool) for own in matrices], [], []
-    for k, own in enumerate(matrices):
-        weight = np.full(own.source.n_features, own.weight or 1.0)
-        views += [replace(build_view(name, k, scales[k], "paper"), weight=weight) for name in own.views]
-        names += own.views
-    problem = Problem.of([own.source for own in matrices], [own.scan for own in matrices], views, design)
-    solution, ratios = fit_given_views(problem, n_comps, settings, pool)
-    loadings = fitted_loadings(matrices, scales, Fit(problem, solution, names))
-    diagnostics = {} if ratios is None else {"singular_value_ratios": ratios}
-    return embedding_of(solution, model_metric(problem, solution), loadings, None, diagnostics, whiten=whiten)
+        _, spectra, _ = shrunken_axes(modalities, factors, sample)
+        return count_signal_axes(spectra), variance_over_edge(spectra), None
+    _, solution = variational_em(modalities, factors, sample, settings)
+    ratios = singular_value_ratios(solution)
+    return rank_by_ratios(ratios), None, ratios
 
 
 def choose_genes(
     matrix: CountMatrix, n_genes: int, design: Design | None, seed: int, pool: Pool
 ) -> np.ndarray:
-    """A mask of the genes that `embed` would choose, if it chose this many."""
+    """Return a mask of the genes that `embed` would choose, if it chose this many."""
     return weigh_modality(matrix, 0, _sample([matrix], design, seed, pool), seed, n_genes).chosen

@@ -1,8 +1,8 @@
 """Stage 1: choose features, and weigh features, cells and modalities.
 
-A feature's precision is the weight of its squared differences in the distance between cells. Its own mean
-and variance set it. A pilot PCA of each modality then shows which genes vary together, and how far the
-modality rises above its noise.
+A feature's precision is the weight of its squared differences in the distance between cells. Its mean and
+variance set it. A pilot PCA of each modality then shows which genes vary together, and how far the modality
+rises above its noise.
 """
 
 from collections.abc import Sequence
@@ -11,167 +11,216 @@ from typing import Self
 
 import numpy as np
 
-from ..data.depth import depth_weights
-from ..data.named_views import Scales, build_view, pca_view_names
 from ..data.views import View
 from ..execution.sample import Sample
+from ..fitted.count_matrix import CountMatrix
+from ..fitted.views import build_views, weigh_cells
 from ..linear.baseline import Baseline, fit_baselines
-from ..linear.cell_sums import noise_weights
-from ..linear.noise import NOISE_KEPT, Spectrum, spectrum
+from ..linear.noise import Spectrum, spectrum
 from ..linear.pca import principal_components
 from ..linear.regression import Regression, regress
-from ..solvers.settings import DEFAULT_COMPS
-from .count_matrix import CountMatrix
+from ..numerics.guards import TINY_DOUBLE
 
-#: A precision is the variance of the logs to minus this power: 0 is plain PCA's rule, and 1 scaled PCA's.
-#: Abundant genes say more of subtypes than their share of the noise suggests. Peaks differ less in abundance.
-GENE_POWER, PEAK_POWER = 0.6, 0.9
+#: A gene's precision is the variance of its logs to minus this power: 0 is plain PCA's rule, and 1 scaled
+#: PCA's. Abundant genes say more of subtypes than their share of the noise suggests.
+GENE_POWER = 0.6
+#: The same for peaks, which differ less in abundance.
+PEAK_POWER = 0.9
 #: A marker of few cells has far more variance on the linear scale than its logs imply. Its precision is
 #: raised by this power of that ratio.
 MARKER_POWER = 0.3
 #: The weighted variance of the chosen genes on the linear scale, over theirs in logs. A small type's
 #: markers, and a panel's bright genes, stand out only on the linear scale.
 LINEAR_SHARE = 0.6
-#: The genes that the logs fit, and the best of them, which every view fits.
-LOG_GENES, CHOSEN_GENES = 5000, 1000
+#: The genes that the logs fit. More add time, and no accuracy.
+LOG_GENES = 5000
+#: The best of them, which every view fits. The views of counts visit every zero, so these set the EM's time.
+CHOSEN_GENES = 1000
 #: A feature that is seen in fewer cells can vary together with another only by chance.
 FEWEST_CELLS = 3
+#: The axes of the pilot PCA, whatever the number of factors, so that the choice of genes does not hang on it.
+PILOT_COMPS = 30
 #: The pilot PCA needs only the clear axes, which few passes over the cells find.
 PILOT_PASSES = 3
 #: The weight of the logs' likelihood in the EM, for each feature that the counts fit with a weight of 1.
 LOG_WEIGHT = 20.0
 #: A few antibodies are precise, but at equal noise thousands of genes would outweigh them.
 PROTEIN_WEIGHT = 2.5
+#: A modality of pure noise keeps this share of its weight, so that such data still gets an embedding.
+LEAST_SIGNAL_SHARE = 1e-3
+#: Every axis counts this much in ranking genes, which breaks the tie where none is more than noise.
+TIE_BREAK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Weighted:
+class WeightedModality:
     """One modality's features with their weights."""
 
     matrix: CountMatrix
-    scales: Scales
-    #: By name: the logs, and for counts the linear scale. Their weights are precisions.
+    #: All its views by name, with the cells' weights and no others.
+    views: dict[str, View]
+    #: The logs, and for counts the linear scale, with the features' precisions for weights.
     pca_views: dict[str, View]
+    #: One for each of those.
     baselines: list[Baseline]
     #: A mask of the features that every view fits.
     chosen: np.ndarray
-    #: The modality's.
+    #: The weight of the whole modality, which the precisions include.
     weight: float = 1.0
     #: The sample's factors in the pilot PCA that ranked its genes, if there was one.
     pilot: np.ndarray | None = None
 
-    def features_of(self, name: str) -> np.ndarray:
-        """A mask of those that a view fits."""
-        return np.asarray(self.pca_views[name].weight) > 0 if self.is_in_pca(name) else self.chosen
+    @property
+    def logs(self) -> View:
+        return self.pca_views[self.matrix.pca_views[0]]
 
     def is_in_pca(self, name: str) -> bool:
         return name in self.pca_views and bool(np.any(self.pca_views[name].weight))
+
+    def fitted_part(self, name: str) -> View:
+        """Return the named view, cut to the features that it fits."""
+        is_fitted = np.asarray(self.pca_views[name].weight) > 0 if self.is_in_pca(name) else self.chosen
+        return self.views[name].only(is_fitted)
 
     def scaled(self, weight: float) -> Self:
         views = {name: replace(view, weight=weight * view.weight) for name, view in self.pca_views.items()}
         return replace(self, pca_views=views, weight=weight)
 
     def regress(self, sample: Sample, factors: np.ndarray) -> tuple[list[Regression], Spectrum]:
-        """Every feature's regression on the sample's factors, and the modality's axes among those."""
+        """Regress every feature on the sample's factors, and find the modality's axes among those."""
         cells = sample.open(list(self.pca_views.values()))
         regressions = regress(cells, self.baselines, factors)
         return regressions, spectrum(cells, regressions, factors)
 
 
+def cell_weight_rule(matrix: CountMatrix) -> str:
+    """Name the rule by which `weigh_cells` weighs this modality's cells."""
+    if matrix.assay == "ATAC":
+        return "noise"
+    return "depth" if matrix.assay == "RNA" and matrix.size is not None else "none"
+
+
 def _candidates(matrix: CountMatrix) -> np.ndarray:
-    common = matrix.varies & (matrix.scan.nonzero >= FEWEST_CELLS)
-    return (
-        common if matrix.choose_genes and matrix.assay in ("RNA", "ATAC") and common.any() else matrix.varies
-    )
+    """Return a mask of the features that may get a weight."""
+    is_common = matrix.varies & (matrix.scan.nonzero >= FEWEST_CELLS)
+    drops_rare = matrix.choose_genes and matrix.assay in ("RNA", "ATAC") and is_common.any()
+    return is_common if drops_rare else matrix.varies
 
 
 def _log_precisions(matrix: CountMatrix, baselines: Sequence[Baseline]) -> np.ndarray:
+    """Return v^-power for logs of the variance v; for genes, times (w / (v (1 + m)^2))^MARKER_POWER.
+
+    m and w are the mean and the variance on the linear scale. By the delta method, that ratio is about 1 for
+    a gene that all cells express.
+    """
     variance = baselines[0].noise
     power = {"RNA": GENE_POWER, "ATAC": PEAK_POWER, "protein": 0, "other": 1}[matrix.assay]
     precision = _candidates(matrix) * variance**-power
-    if matrix.assay == "RNA":  # by the delta method, the ratio is about 1 for a gene that all cells have
-        precision *= (baselines[1].noise / (variance * (1 + baselines[1].mean) ** 2)) ** MARKER_POWER
+    if matrix.assay == "RNA":
+        linear = baselines[1]
+        precision *= (linear.noise / (variance * (1 + linear.mean) ** 2)) ** MARKER_POWER
     return precision
 
 
 def _linear_precisions(baselines: Sequence[Baseline], of_logs: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """The geometric mean of Pearson residuals' precision, 1 / mean, and that of z-scores, 1 / variance."""
+    """Return the geometric mean of Pearson residuals' precision, 1 / m, and that of z-scores, 1 / w.
+
+    It is scaled so that the chosen genes have `LINEAR_SHARE` of the weighted variance that their logs have.
+    """
     logs, linear = baselines
     precision = chosen / np.sqrt(np.maximum(linear.mean, 1 / linear.n_cells) * linear.noise)
-    return precision * LINEAR_SHARE * (chosen * of_logs @ logs.noise) / (precision @ linear.noise + 1e-300)
+    log_variance = chosen * of_logs @ logs.noise
+    return precision * LINEAR_SHARE * log_variance / (precision @ linear.noise + TINY_DOUBLE)
 
 
-def _cell_weights(matrix: CountMatrix, logs: View, sample: Sample) -> np.ndarray | None:
-    if matrix.assay == "ATAC":
-        (baseline,) = fit_baselines(sample.open([logs]))
-        precision = _log_precisions(matrix, [baseline])
-        return noise_weights(matrix.source, logs, precision, baseline.noise, sample.pool)
-    return depth_weights(matrix.size) if matrix.assay == "RNA" and matrix.size is not None else None
-
-
-def _pilot_factors(pilot: Weighted, sample: Sample, seed: int) -> np.ndarray:
-    views = list(pilot.pca_views.values())
+def _pilot_factors(modality: WeightedModality, sample: Sample, seed: int) -> np.ndarray:
+    views = list(modality.pca_views.values())
     precisions = [np.asarray(view.weight) for view in views]
-    q = max(1, min(DEFAULT_COMPS, int(np.sum(precisions[0] > 0)) - 1, pilot.baselines[0].n_cells - 1))
-    return principal_components(
-        sample.open(views), pilot.baselines, precisions, q, seed, start=pilot.pilot, most_passes=PILOT_PASSES
-    ).factors
+    n_features = int(np.sum(precisions[0] > 0))
+    q = max(1, min(PILOT_COMPS, n_features - 1, modality.baselines[0].n_cells - 1))
+    components = principal_components(
+        sample.open(views),
+        modality.baselines,
+        precisions,
+        q,
+        seed,
+        start=modality.pilot,
+        most_passes=PILOT_PASSES,
+    )
+    return components.factors
 
 
-def _gene_ranks(logs: Weighted, sample: Sample, pilot: np.ndarray) -> np.ndarray:
-    """From 0 up, by the share of each gene's variance that the pilot's shrunken axes explain."""
-    (regression,), found = logs.regress(sample, pilot)
-    # Where no axis is more than noise, the axes as they are break the tie.
-    kept = found.signal / found.variance + 1e-9
-    explained = np.square(regression.loadings @ found.rotation) @ kept / regression.baseline.noise
-    return np.argsort(np.argsort(np.where(_candidates(logs.matrix), -explained, 1), kind="stable"))
+def _gene_ranks(logs: WeightedModality, sample: Sample, pilot: np.ndarray) -> np.ndarray:
+    """Rank genes from 0 up, by the share of their variance that the pilot's shrunken axes explain."""
+    (regression,), axes = logs.regress(sample, pilot)
+    signal_shares = axes.signal / axes.variance + TIE_BREAK
+    explained = np.square(regression.loadings @ axes.rotation) @ signal_shares / regression.baseline.noise
+    order = np.argsort(np.where(_candidates(logs.matrix), -explained, 1), kind="stable")
+    return np.argsort(order)
 
 
-def weigh_modality(matrix: CountMatrix, k: int, sample: Sample, seed: int, n_chosen: int) -> Weighted:
-    """`matrix` is the sample's source k."""
-    scales, names = matrix.scales(sample.pool), pca_view_names(matrix.views, matrix.assay)
-    views = [build_view(name, k, scales) for name in names]
-    cell_weight = _cell_weights(matrix, views[0], sample)
-    views = [replace(view, cell_weight=cell_weight, weight_is_precision=True) for view in views]
-    baselines = fit_baselines(sample.open(views))
+def _views_with_cell_weights(matrix: CountMatrix, index: int, sample: Sample) -> dict[str, View]:
+    views = build_views(matrix, index, "variational", sample.pool)
+    rule = cell_weight_rule(matrix)
+    noise = None
+    if rule == "noise":
+        (unweighted,) = fit_baselines(sample.open([views[matrix.pca_views[0]]]))
+        noise = _log_precisions(matrix, [unweighted]), unweighted.noise
+    return weigh_cells(views, matrix, rule, sample.pool, noise)
 
-    of_logs, chosen, pilot = _log_precisions(matrix, baselines), np.ones(scales.n_features, bool), None
+
+def weigh_modality(
+    matrix: CountMatrix, index: int, sample: Sample, seed: int, n_chosen: int
+) -> WeightedModality:
+    """Choose and weigh the features of the sample's source of this index."""
+    views = _views_with_cell_weights(matrix, index, sample)
+    baselines = fit_baselines(sample.open([views[name] for name in matrix.pca_views]))
+
+    def with_precisions(*precisions: np.ndarray) -> dict[str, View]:
+        pairs = zip(matrix.pca_views, precisions, strict=False)
+        return {name: replace(views[name], weight=weight, weight_is_precision=True) for name, weight in pairs}
+
+    of_logs = _log_precisions(matrix, baselines)
+    chosen = np.ones(len(of_logs), bool)
+    pilot = None
     if matrix.assay == "RNA" and matrix.choose_genes and of_logs.any():
         chosen = of_logs > 0
         if chosen.sum() > n_chosen:
-            logs = Weighted(
-                matrix, scales, {names[0]: replace(views[0], weight=of_logs)}, baselines[:1], chosen
-            )
-            ranks = _gene_ranks(logs, sample, pilot := _pilot_factors(logs, sample, seed))
-            of_logs, chosen = of_logs * (ranks < max(LOG_GENES, n_chosen)), ranks < n_chosen
-    of_logs *= LOG_WEIGHT * chosen.sum() / (of_logs @ baselines[0].noise + 1e-300)
-    precisions = [of_logs, np.zeros_like(of_logs)]
+            logs_alone = WeightedModality(matrix, views, with_precisions(of_logs), baselines[:1], chosen)
+            pilot = _pilot_factors(logs_alone, sample, seed)
+            ranks = _gene_ranks(logs_alone, sample, pilot)
+            of_logs = of_logs * (ranks < max(LOG_GENES, n_chosen))
+            chosen = ranks < n_chosen
+    of_logs *= LOG_WEIGHT * chosen.sum() / (of_logs @ baselines[0].noise + TINY_DOUBLE)
+    of_linear = np.zeros_like(of_logs)
     if matrix.assay == "RNA":
-        precisions[1] = _linear_precisions(baselines, of_logs, chosen & matrix.varies)
-    weighted = {
-        name: replace(view, weight=own) for name, view, own in zip(names, views, precisions, strict=False)
-    }
-    return Weighted(matrix, scales, weighted, baselines, chosen, pilot=pilot)
+        of_linear = _linear_precisions(baselines, of_logs, chosen & matrix.varies)
+    return WeightedModality(
+        matrix, views, with_precisions(of_logs, of_linear), baselines, chosen, pilot=pilot
+    )
 
 
-def _modality_weights(modalities: Sequence[Weighted], sample: Sample, seed: int) -> np.ndarray:
-    """They give all modalities the same noise edge, whatever their widths, and 1 to the one with most signal.
+def _modality_weights(modalities: Sequence[WeightedModality], sample: Sample, seed: int) -> np.ndarray:
+    """Return weights that give all modalities the same noise edge e, whatever their widths.
 
-    Each is then multiplied by the share of its first axis above the edge, so noise gets next to none.
+    Each is then multiplied by 1 - e / v, the share of its first axis's variance v that lies above the edge,
+    so noise gets next to none. The modality with the most signal has the weight 1.
     """
-    weights, signal = np.ones((2, len(modalities)))
-    for k, own in enumerate(modalities):
-        if not own.matrix.varies.any():
-            weights[k], signal[k] = np.nan, -1
-            continue
-        found = own.regress(sample, _pilot_factors(own, sample, seed))[1]
-        weights[k] = max(1 - found.edge[0] / found.variance[0], NOISE_KEPT) / found.edge[0]
-        weights[k] *= PROTEIN_WEIGHT if own.matrix.assay == "protein" else 1
-        signal[k] = weights[k] * found.signal.sum()
+    weights = np.full(len(modalities), np.nan)
+    signal = np.full(len(modalities), -1.0)
+    for k, modality in enumerate(modalities):
+        if modality.matrix.varies.any():
+            _, axes = modality.regress(sample, _pilot_factors(modality, sample, seed))
+            weights[k] = max(1 - axes.edge[0] / axes.variance[0], LEAST_SIGNAL_SHARE) / axes.edge[0]
+            weights[k] *= PROTEIN_WEIGHT if modality.matrix.assay == "protein" else 1
+            signal[k] = weights[k] * axes.signal.sum()
     return np.nan_to_num(weights / weights[signal.argmax()], nan=1)
 
 
-def weigh_features(matrices: Sequence[CountMatrix], sample: Sample, seed: int) -> list[Weighted]:
+def weigh_features(matrices: Sequence[CountMatrix], sample: Sample, seed: int) -> list[WeightedModality]:
     modalities = [weigh_modality(matrix, k, sample, seed, CHOSEN_GENES) for k, matrix in enumerate(matrices)]
     weights = _modality_weights(modalities, sample, seed) if len(matrices) > 1 else [1.0]
-    return [own.scaled(own.matrix.weight or float(w)) for own, w in zip(modalities, weights, strict=True)]
+    return [
+        modality.scaled(modality.matrix.weight or float(weight))
+        for modality, weight in zip(modalities, weights, strict=True)
+    ]

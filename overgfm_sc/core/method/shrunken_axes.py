@@ -1,11 +1,11 @@
 """Stage 4: the embedding's axes, each shrunk by its noise.
 
-The PCA's views are regressed on the final factors. The distance between two cells is then the weighted
-distance between their fitted values, along the principal axes of each modality.
+The PCA's views are regressed on the final factors. The squared distance between two cells is then
+sum_k kept_k (a_k' (h - h'))^2, over the principal axes a_k of each modality. kept_k is what `linear/noise.py`
+leaves of the axis's variance.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,34 +13,41 @@ from ..execution.sample import Sample
 from ..linear.axes import Metric
 from ..linear.noise import Spectrum
 from ..linear.regression import Regression
-from .features import Weighted
+from .features import WeightedModality
 
 #: Programs take an axis of the embedding for signal if it has this share of the variance of the weakest axis
 #: that passed the test. The two variances differ by the cells' weights.
 SIGNAL_SLACK = 0.8
 
 
-@dataclass(frozen=True, eq=False)
-class Axes:
-    metric: Metric
-    #: For each modality.
-    regressions: list[list[Regression]]
-    spectra: list[Spectrum]
+def _weighted_loadings(modality: WeightedModality, of_logs: Regression) -> np.ndarray:
+    precision = np.asarray(modality.logs.weight)
+    is_used = precision > 0
+    return np.sqrt(precision[is_used])[:, None] * of_logs.loadings[is_used] @ of_logs.whitening.T
 
 
-def shrunken_axes(modalities: Sequence[Weighted], factors: np.ndarray, sample: Sample) -> Axes:
-    """`factors` are those of the sample's cells."""
-    regressions, spectra = zip(*(own.regress(sample, factors) for own in modalities), strict=True)
-    features = [
-        np.sqrt(weight[weight > 0])[:, None] * logs.loadings[weight > 0] @ logs.whitening.T
-        for own, (logs, *_) in zip(modalities, regressions, strict=True)
-        for weight in [np.asarray(next(iter(own.pca_views.values())).weight)]
-    ]
+def shrunken_axes(
+    modalities: Sequence[WeightedModality], factors: np.ndarray, sample: Sample
+) -> tuple[Metric, list[Spectrum], list[list[Regression]]]:
+    """From the factors of the sample's cells, return the metric, and each modality's axes and regressions."""
+    spectra = []
+    regressions = []
+    weighted_loadings = []
+    for modality in modalities:
+        of_views, spectrum = modality.regress(sample, factors)
+        spectra.append(spectrum)
+        regressions.append(of_views)
+        weighted_loadings.append(_weighted_loadings(modality, of_views[0]))
+    weakest_signal = min(spectrum.kept[spectrum.is_signal].min(initial=np.inf) for spectrum in spectra)
     metric = Metric(
-        root=np.vstack([(own.axes * np.sqrt(own.kept)).T for own in spectra]),
+        root=np.vstack([(spectrum.axes * np.sqrt(spectrum.kept)).T for spectrum in spectra]),
         power=1.0,
-        features=np.vstack(features),
-        noise=sum(max(own.total - own.kept.sum(), 0) for own in spectra),
-        least_signal=SIGNAL_SLACK * min(own.kept[own.is_signal].min(initial=np.inf) for own in spectra),
+        features=np.vstack(weighted_loadings),
+        noise=sum(max(spectrum.total - spectrum.kept.sum(), 0) for spectrum in spectra),
+        least_signal=SIGNAL_SLACK * weakest_signal,
     )
-    return Axes(metric, list(regressions), list(spectra))
+    return metric, spectra, regressions
+
+
+def variance_over_edge(spectra: Sequence[Spectrum]) -> np.ndarray:
+    return np.array([spectrum.variance / spectrum.edge for spectrum in spectra])

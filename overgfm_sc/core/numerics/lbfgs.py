@@ -1,118 +1,51 @@
-"""Preconditioned L-BFGS for a vector whose parts live apart.
+"""The direction of preconditioned L-BFGS (Nocedal and Wright, Numerical Optimization, section 7.2).
 
-Each part (a chunk's factors, the features' parameters) keeps its own `Track`. The compact form of
-Byrd, Nocedal and Schnabel (1994) needs only a few inner products summed over the parts.
+Every array has a row for each of several independent problems. A fit is one problem, whose row holds all that
+moves. Placing cells is a problem for each cell.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
-Preconditioner = Callable[[np.ndarray], np.ndarray]
-T = TypeVar("T")
-#: Steps in the history, and the numbers that they may take. Beyond that fewer are kept, down to one.
-MEMORY, BUDGET = 6, 2**24
-#: The line search: its most trials, and Armijo's share of the promised gain.
-MAX_TRIALS, SUFFICIENT_GAIN = 12, 1e-4
+#: The past steps that are kept. More would cost time and hardly save an iteration.
+MEMORY = 6
 
 
-def memory_for(size: int) -> int:
-    return int(np.clip(BUDGET // size, 1, MEMORY))
+def row_dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the inner product of each pair of rows, as a column in float64."""
+    return np.einsum("ik,ik->i", first, second, dtype=float)[:, None]
 
 
-@dataclass(frozen=True)
-class Direction:
-    """scale P (gradient - changes' @ on_changes) + steps' @ on_steps, for the preconditioner P."""
+class PastStep(NamedTuple):
+    """A step s, and the fall y of the gradient along it, which together measure the curvature there."""
 
-    scale: float
-    on_steps: np.ndarray
-    on_changes: np.ndarray
-    #: The objective's derivative along it.
-    slope: float
+    step: np.ndarray
+    fall: np.ndarray
+    #: 1 / s'y, as a column. Zero makes a problem ignore a step along which it was not concave.
+    inverse_curvature: np.ndarray
 
-
-class Products(NamedTuple):
-    """With V = [changes, gradient] and the preconditioner P. They add up over the parts."""
-
-    #: steps' V
-    with_steps: np.ndarray
-    #: V' P V
-    preconditioned: np.ndarray
+    def take(self, problems: np.ndarray) -> Self:
+        return type(self)(*(rows[problems] for rows in self))
 
 
-@dataclass(frozen=True, eq=False)
-class Track:
-    point: np.ndarray
-    gradient: np.ndarray
-    precondition: Preconditioner
-    #: Past steps and the falls in the gradient along them, oldest first.
-    steps: tuple[np.ndarray, ...] = ()
-    changes: tuple[np.ndarray, ...] = ()
+def quasi_newton_step(
+    gradient: np.ndarray, history: Sequence[PastStep], precondition: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Return H g, by the two-loop recursion, in the gradient's precision.
 
-    def advance(self, to: Self, memory: int) -> Self:
-        """Accept the trial `to`."""
-        steps = (*self.steps, to.point - self.point)[-memory:]
-        changes = (*self.changes, self.gradient - to.gradient)[-memory:]
-        return replace(to, steps=steps, changes=changes)
-
-    def products(self) -> Products:
-        vectors = np.stack([*self.changes, self.gradient])
-        flat = vectors.reshape(len(vectors), -1)
-        steps = np.array([flat @ step.ravel() for step in self.steps]).reshape(-1, len(flat))
-        return Products(steps, flat @ self.precondition(vectors).reshape(flat.shape).T)
-
-    def moved(self, direction: Direction, length: float) -> np.ndarray:
-        rest = self.gradient.copy()
-        for weight, change in zip(direction.on_changes.tolist(), self.changes, strict=True):
-            rest -= weight * change
-        point = self.precondition(rest) * (length * direction.scale)
-        for weight, step in zip(direction.on_steps.tolist(), self.steps, strict=True):
-            point += (length * weight) * step
-        return point + self.point
-
-
-def choose_direction(with_steps: np.ndarray, preconditioned: np.ndarray, *, plain: bool = False) -> Direction:
-    """The direction of ascent from the summed `Track.products`. `plain` ignores the history."""
-    n_pairs = len(with_steps)
-    on_steps, on_changes = np.zeros(n_pairs), np.zeros(n_pairs)
-    # Only steps along which the objective was concave describe its curvature.
-    used = np.flatnonzero((np.diag(with_steps) > 0) & (np.diag(preconditioned)[:-1] > 0))
-    if plain or len(used) == 0:
-        return Direction(1.0, on_steps, on_changes, float(preconditioned[-1, -1]))
-    upper = np.triu(with_steps[np.ix_(used, used)])
-    scale = float(upper[-1, -1] / preconditioned[used[-1], used[-1]])
-    steps_gradient, changes_gradient = with_steps[used, -1], scale * preconditioned[used, -1]
-    first = np.linalg.solve(upper, steps_gradient)
-    middle = np.diag(np.diag(upper)) + scale * preconditioned[np.ix_(used, used)]
-    second = np.linalg.solve(upper.T, middle @ first - changes_gradient)
-    on_changes[used], on_steps[used] = first, second
-    slope = scale * preconditioned[-1, -1] - first @ changes_gradient + second @ steps_gradient
-    return Direction(scale, on_steps, on_changes, float(slope))
-
-
-def line_search(
-    evaluate: Callable[[Direction, float], tuple[float, T]],
-    start: float,
-    products: Products,
-    length: float,
-    negligible: float,
-) -> tuple[float, T]:
-    """Backtrack until the value rises enough above `start`, or a step promises a `negligible` gain.
-
-    Returns the last evaluation.
+    H estimates the inverse of minus the Hessian. It starts as the preconditioner, and is corrected by each of
+    the past steps, which are given oldest first.
     """
-    direction = choose_direction(*products)
-    for attempt in range(MAX_TRIALS):
-        (value, result), promised = evaluate(direction, length), length * direction.slope
-        if value > start + SUFFICIENT_GAIN * max(promised, 0):
-            break
-        if attempt == 2:  # the history misleads
-            direction, length = choose_direction(*products, plain=True), 0.25
-        else:  # the top of the parabola through both values and the slope
-            shortfall = promised - (value - start)
-            length *= float(np.clip(promised / (2 * shortfall), 0.1, 0.5)) if shortfall > 0 else 0.1
-        if attempt >= 2 and length * direction.slope < 1e-3 * negligible:
-            break
-    return value, result
+    direction = gradient.copy()
+    coefficients = []
+    for past in reversed(history):
+        coefficient = past.inverse_curvature * row_dots(past.step, direction)
+        direction -= coefficient.astype(gradient.dtype) * past.fall
+        coefficients.append(coefficient)
+    direction = precondition(direction)
+    for past, coefficient in zip(history, reversed(coefficients), strict=True):
+        correction = coefficient - past.inverse_curvature * row_dots(past.fall, direction)
+        direction += correction.astype(gradient.dtype) * past.step
+    return direction

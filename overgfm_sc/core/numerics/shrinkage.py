@@ -27,10 +27,15 @@ def _log_likelihoods(effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
     return -(effects**2 / total_variances + np.log(total_variances)) / 2
 
 
-def _mixture_weights(effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def learning_rows(n_effects: int) -> np.ndarray:
+    """Return the evenly spaced effects that the weights are learnt from."""
+    return np.arange(0, n_effects, 1 + n_effects // MAX_LEARNING_EFFECTS)
+
+
+def mixture_weights(effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Estimate the weights w_k by EM, from evenly spaced effects."""
-    stride = 1 + len(effects) // MAX_LEARNING_EFFECTS
-    likelihoods = softmax(_log_likelihoods(effects[::stride], variances[::stride]), axis=0).astype(float)
+    rows = learning_rows(len(effects))
+    likelihoods = softmax(_log_likelihoods(effects[rows], variances[rows]), axis=0).astype(float)
     n_components, n_effects = likelihoods.shape
     # Nearly all the weight starts on "no effect", so that the others get no more than the data demands.
     weights = np.full(n_components, 1 / n_effects)
@@ -57,12 +62,17 @@ def _posterior(
     return means, np.sqrt(np.sum(probabilities * squared_errors, axis=0))
 
 
-def shrink(effects: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the posterior means and standard deviations of effects whose errors have these variances."""
+def shrink(
+    effects: np.ndarray, variances: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the posterior means and standard deviations of effects whose errors have these variances.
+
+    Without the prior's `weights`, these effects set them.
+    """
     shape = effects.shape
     effects = effects.ravel()
     variances = variances.ravel()
-    log_weights = np.log(_mixture_weights(effects, variances))
+    log_weights = np.log(mixture_weights(effects, variances) if weights is None else weights)
     means = np.empty_like(effects)
     deviations = np.empty_like(effects)
     for first in range(0, len(effects), BLOCK_EFFECTS):

@@ -16,8 +16,11 @@ DEFAULT_COMPS = 30
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of `og.fit` and `og.tl.overgfm` that reach the solver, checked. None takes a default."""
+
     method: Method = "variational"
     overdispersion: bool = True
+    #: The size of the trial fit of a rule for the number of factors: the user's `q_max`.
     max_comps: int | None = None
     max_iter: int | None = None
     tol: float | None = None

@@ -1,7 +1,10 @@
-"""Variational EM: learn the priors in a short warm-up, and then climb the penalised bound."""
+"""Variational EM: learn the priors in a short warm-up, and then climb the penalised bound.
+
+The E-step is exact, and is taken afresh inside every sweep. So the bound is a smooth function of the factors
+and the parameters alone, and the M-step is a step of L-BFGS on it.
+"""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -9,8 +12,8 @@ from ..execution.cells import Cells
 from ..likelihood.parameters import Parameters
 from ..linear.axes import with_full_rank
 from .ascent import MAX_ITER, TOL, maximise
-from .priors import Shrinkage
-from .reparametrise import reparametrise
+from .priors import Prior, Shrinkage
+from .reparametrise import centre_factors, rotate_factors
 from .settings import Settings
 from .solution import Solution
 
@@ -18,43 +21,71 @@ from .solution import Solution
 LONG_WARM_UP = 4, 4
 
 
+def _free_parameters(parameters: Parameters) -> np.ndarray:
+    """Return a mask of all but the slopes on the offset, which are known, and the features of no weight."""
+    free = parameters.like((parameters.weight > 0)[:, None])
+    free.slopes[:] = 0
+    return free.matrix
+
+
+def learn_prior(
+    cells: Cells, factors: np.ndarray, parameters: Parameters, shrinkage: Shrinkage, warm_up: Sequence[int]
+) -> tuple[np.ndarray, Parameters, Prior]:
+    """Estimate the prior by empirical Bayes after each of the numbers of iterations in `warm_up`.
+
+    Return the factors and parameters that the warm-up reached, and the prior. That then stays fixed, so that
+    the objective of the fit itself never falls.
+    """
+    n_cells = cells.n_cells
+    moves_cells = not shrinkage.known_factors
+    free = _free_parameters(parameters)
+    for n_iter in warm_up:
+        prior = shrinkage.prior(parameters, n_cells)
+        point, _, _ = maximise(
+            cells, factors, parameters, prior, free=free, max_iter=n_iter, tol=TOL, moves_cells=moves_cells
+        )
+        parameters = point.parameters
+        shrinkage = shrinkage.measured(point.totals, n_cells)
+        if moves_cells:
+            factors, parameters = centre_factors(point.factors, parameters, cells.problem.design)
+            information = parameters.weight * shrinkage.curvature
+            factors, parameters, inverse = rotate_factors(
+                factors, parameters, information, prior.cell_precision
+            )
+            shrinkage = shrinkage.rotated(inverse)
+        shrinkage = shrinkage.refitted(parameters, point.totals, n_cells)
+    return factors, parameters, shrinkage.prior(parameters, n_cells)
+
+
 def fit_variational(
     cells: Cells,
     factors: np.ndarray,
-    at: Parameters,
-    shrinkage: Shrinkage,
+    parameters: Parameters,
+    prior: Prior,
     settings: Settings,
-    warm_up: Sequence[int],
     *,
-    place: bool = False,
+    moves_cells: bool = True,
 ) -> Solution:
-    """The priors are estimated after each of the numbers of iterations in `warm_up`, and then stay fixed.
-
-    `place` ends with each cell at its own maximum.
-    Under method="paper", which comes here only without overdispersion, nothing is shrunk.
-    """
-    n, mask, moves_cells = cells.n_cells, at.like((at.weight > 0)[:, None]), not shrinkage.known_factors
-    mask.slopes[:] = 0
-    climb = partial(maximise, cells, free=mask.matrix, moves_cells=moves_cells)
-    cells.set_factors(factors)
-    for n_iter in () if settings.method == "paper" else warm_up:
-        ascent = climb(at, prior := shrinkage.prior(at, n), max_iter=n_iter, tol=TOL)
-        at, shrinkage = ascent.parameters, shrinkage.measured(ascent.totals, n)
-        if moves_cells:
-            at, inverse = reparametrise(cells, at, at.weight * shrinkage.curvature, prior.cell_precision)
-            shrinkage = shrinkage.rotated(inverse)
-        shrinkage = shrinkage.refitted(at, ascent.totals, n)
-
-    prior = shrinkage.flat_prior(at) if settings.method == "paper" else shrinkage.prior(at, n)
-    max_iter, tol = settings.max_iter or MAX_ITER, TOL if settings.tol is None else settings.tol
-    ascent = climb(at, prior, max_iter=max_iter, tol=tol, place=place)
-    at = reparametrise(cells, ascent.parameters)[0] if moves_cells else ascent.parameters
+    """Climb from these factors and parameters until the bound, less the prior's penalty, has converged."""
+    point, objective, converged = maximise(
+        cells,
+        factors,
+        parameters,
+        prior,
+        free=_free_parameters(parameters),
+        max_iter=settings.max_iter or MAX_ITER,
+        tol=TOL if settings.tol is None else settings.tol,
+        moves_cells=moves_cells,
+    )
+    parameters = point.parameters
+    if moves_cells:
+        factors, parameters = centre_factors(point.factors, parameters, cells.problem.design)
     return Solution(
-        with_full_rank(cells.factors),
-        at,
-        prior.cell_precision,
-        ascent.totals.curvature / n,
-        ascent.objective,
-        ascent.converged,
-        None if settings.method == "paper" else ascent.totals.gradient[: at.n_comps].T,
+        factors=with_full_rank(factors),
+        parameters=parameters,
+        cell_precision=prior.cell_precision,
+        curvature=point.totals.curvature / cells.n_cells,
+        objective=objective,
+        converged=converged,
+        score=point.totals.gradient[: parameters.n_comps].T / cells.n_cells,
     )

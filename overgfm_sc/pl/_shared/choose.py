@@ -1,11 +1,10 @@
-"""Reading and checking which factors, programs and features of a fit to draw."""
+"""Reading and checking which factors and programs of a fit to draw."""
 
 from typing import Any
 
 import numpy as np
 
 from ..._adapter.modalities import listing
-from ..._adapter.stored.slots import StoredView
 from ..._errors import InputError
 from ...core.data.arguments import is_count
 
@@ -54,12 +53,6 @@ def is_single(chosen: object) -> bool:
     if chosen is None:
         return False
     return isinstance(chosen, str) or not np.iterable(chosen)
-
-
-def require_features(*views: StoredView) -> None:
-    """Raise an InputError if subsetting has removed every fitted feature of these views."""
-    if not any(len(view.columns) for view in views):
-        raise InputError("None of the fitted features is left in this object. Plot it before subsetting.")
 
 
 def _first_numbers(count: int) -> list[int]:

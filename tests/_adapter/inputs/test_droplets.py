@@ -7,7 +7,6 @@ from anndata import AnnData
 from scipy import sparse
 
 import overgfm_sc as og
-from overgfm_sc.core.fitted import placing
 
 SAID = "1,000 of the 1,150 barcodes are near-empty"
 
@@ -64,10 +63,10 @@ def test_a_shallow_batch_is_not_soup(cells):
 
 @pytest.mark.filterwarnings("ignore:.*near-empty")
 def test_a_failure_while_placing_them_leaves_the_object_as_it_was(cells, monkeypatch, fingerprint):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(placing, "project", interrupt)
+    monkeypatch.setattr("overgfm_sc.tl._overgfm.place", interrupt)
     before = fingerprint(raw := unfiltered(cells))
     with pytest.raises(KeyboardInterrupt):
         og.tl.overgfm(raw, 3)

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import overgfm_sc as og
-from overgfm_sc._adapter.stored.record import FORMAT_VERSION
+from overgfm_sc._adapter.stored.codec.record import FORMAT_VERSION
 
 DATA = Path(__file__).parents[2] / "data"
 
@@ -156,9 +156,9 @@ def test_what_a_backed_object_cannot_do(adata, tmp_path, monkeypatch):
         og.tl.overgfm(backed)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("suffix", ["h5ad", "h5mu"])
-def test_every_format_version_is_read(suffix, version, assert_same):
+def test_the_first_formats_give_what_they_stored(suffix, version, assert_same):
     read = anndata.read_h5ad if suffix == "h5ad" else pytest.importorskip("mudata").read_h5mu
     stored = read(DATA / f"format_v{version}.{suffix}")
     assert stored.uns["overgfm"]["format_version"] == version
@@ -166,6 +166,12 @@ def test_every_format_version_is_read(suffix, version, assert_same):
     assert_same(og.get.denoised(stored), stored.obsm["expected_denoised"], 1e-5)
     if suffix == "h5ad":
         assert_same(og.get.coefficients(stored), stored.uns["expected_coefficients"], 1e-5)
+
+
+@pytest.mark.parametrize("suffix", ["h5ad", "h5mu"])
+def test_every_format_version_has_a_frozen_file_with_recorded_answers(suffix):
+    for version in range(1, FORMAT_VERSION + 1):
+        assert list(DATA.glob(f"releases/*/format_v{version}.{suffix}.npz"))
 
 
 def test_a_newer_format_gets_a_clear_message(fitted):

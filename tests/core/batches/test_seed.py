@@ -26,8 +26,9 @@ def test_the_screen_and_the_alignment_draw_with_the_seed_of_the_fit(monkeypatch,
     seeds_of_states = record_seeds(monkeypatch, "seed_states", lambda *_, seed=0: seed)
     seeds_of_cells = record_seeds(monkeypatch, "lots", lambda n_cells, seed: seed)
     og.tl.overgfm(study(300), 4, batch_key="batch", random_state=random_state)
-    assert seeds_of_states == [random_state, random_state]  # the screen's, and then the alignment's
-    assert seeds_of_cells == [random_state]
+    # The last states are those of corrected counts, which do not move the cells.
+    assert seeds_of_states[:-1] == [random_state, random_state]  # the screen's, and then the alignment's
+    assert seeds_of_cells[:-1] == [random_state]
 
 
 def test_the_seed_chooses_the_first_states_and_is_zero_by_default():

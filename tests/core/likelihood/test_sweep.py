@@ -52,11 +52,11 @@ def case(request):
 def evaluate(cells, at, factors, pairs=None):
     sweep = Sweep.at(at, features=True, curvature=True, pairs=pairs)
 
-    def task(chunk, _):
+    def task(chunk):
         gradient, curvature, shares = sweep.over(chunk.tables(), factors[chunk.index])
-        return None, ([gradient], [curvature], shares)
+        return [gradient], [curvature], shares
 
-    gradient, curvature, shares = cells.run(task)
+    gradient, curvature, shares = cells.sum(task)
     return np.vstack(gradient), np.vstack(curvature), sweep.totals(shares)
 
 

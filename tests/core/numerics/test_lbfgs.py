@@ -1,28 +1,24 @@
 import numpy as np
 
-from overgfm_sc.core.numerics.lbfgs import Track, choose_direction
-from overgfm_sc.core.solvers.preconditioners import Diagonal
+from overgfm_sc.core.numerics.lbfgs import PastStep, quasi_newton_step, row_dots
 
 
-def test_a_vector_in_parts_moves_as_dense_bfgs_would():
+def test_each_row_moves_as_dense_bfgs_would():
     rng = np.random.default_rng(0)
-    root = rng.normal(size=(12, 12))
-    hessian, inverse, points = root @ root.T + np.eye(12), rng.uniform(0.5, 2, 12), rng.normal(size=(6, 12))
-    tracks = []
-    for part in (slice(0, 5), slice(5, 12)):
-        track, *trials = (Track(x[part], -(hessian @ x)[part], Diagonal(inverse[part])) for x in points)
-        for trial in trials:
-            track = track.advance(trial, memory=3)
-        tracks.append(track)
-    direction = choose_direction(*(a + b for a, b in zip(*(t.products() for t in tracks), strict=True)))
+    roots = rng.normal(size=(2, 12, 12))
+    hessians = roots @ roots.transpose(0, 2, 1) + np.eye(12)
+    diagonals = rng.uniform(0.5, 2, (2, 12))
+    gradients = rng.normal(size=(2, 12))
+    history = []
+    for step in rng.normal(size=(3, 2, 12)):
+        fall = np.einsum("ikl,il->ik", hessians, step)
+        history.append(PastStep(step, fall, 1 / row_dots(step, fall)))
+    history[1].inverse_curvature[1] = 0  # the second problem ignores this step
+    steps = quasi_newton_step(gradients, history, lambda rows: rows * diagonals)
 
-    steps = np.diff(points, axis=0)[-3:]
-    changes = steps @ hessian
-    dense = np.diag(inverse) * (steps[-1] @ changes[-1]) / (changes[-1] ** 2 @ inverse)
-    for s, y in zip(steps, changes, strict=True):
-        left = np.eye(12) - np.outer(s, y) / (s @ y)
-        dense = left @ dense @ left.T + np.outer(s, s) / (s @ y)
-    gradient = -hessian @ points[-1]
-    moved = np.concatenate([track.moved(direction, 0.5) for track in tracks])
-    np.testing.assert_allclose(moved, points[-1] + 0.5 * dense @ gradient)
-    np.testing.assert_allclose(direction.slope, gradient @ dense @ gradient)
+    for row, used in enumerate([history, history[::2]]):
+        dense = np.diag(diagonals[row])
+        for s, y in ((past.step[row], past.fall[row]) for past in used):
+            left = np.eye(12) - np.outer(s, y) / (s @ y)
+            dense = left @ dense @ left.T + np.outer(s, s) / (s @ y)
+        np.testing.assert_allclose(steps[row], dense @ gradients[row])
