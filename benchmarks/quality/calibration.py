@@ -42,7 +42,14 @@ def depth() -> list[str]:
     return [table(["Cells", "Method", "Largest correlation with depth", "Mixing of depths"], rows)]
 
 
-def coverage_of(n_cells: int, n_genes: int, log_depth: float, views: tuple[str, ...] | None = None) -> float:
+def coverage_of(
+    n_cells: int,
+    n_genes: int,
+    log_depth: float,
+    views: tuple[str, ...] | None = None,
+    *,
+    from_counts: bool = False,
+) -> float:
     """The share of true factors within 1.96 standard errors, once mapped linearly onto the fitted ones."""
     offset = np.random.default_rng(0).normal(log_depth, 0.4, n_cells)
     truth = og.datasets.simulate(n_cells, n_genes, 5, types="poisson", signal=0.25, offset=offset)
@@ -50,16 +57,15 @@ def coverage_of(n_cells: int, n_genes: int, log_depth: float, views: tuple[str, 
     og.tl.overgfm(adata, 5, views=views, size_factors=np.exp(offset))
     fitted = adata.obsm["X_overgfm"]
     target = truth.factors @ np.linalg.lstsq(truth.factors, fitted, rcond=None)[0]
-    return float(
-        np.mean(np.abs(fitted - target) < 1.96 * og.get.uncertainty(adata, size_factors=np.exp(offset)))
-    )
+    errors = og.get.uncertainty(adata, size_factors=np.exp(offset) if from_counts else ...)
+    return float(np.mean(np.abs(fitted - target) < 1.96 * errors))
 
 
 def coverage() -> list[str]:
     rows = [
         [
             f"{np.exp(level):.2g}",
-            *(f"{coverage_of(3000, 1000, level, views):.3f}" for views in (None, ("counts",))),
+            *(f"{coverage_of(10_000, 2000, level, views):.3f}" for views in (None, ("counts",))),
         ]
         for level in (-3, -1.5, 0, 2)
     ]

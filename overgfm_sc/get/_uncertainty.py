@@ -16,16 +16,23 @@ from ..core.fitted.model import interleave
 from ..core.fitted.uncertainty import errors_from_information, standard_errors
 
 
-def _errors_after_cutting(fit: StoredFit) -> np.ndarray | None:
-    """Return the errors that all the fit's features gave, or warn that those are not known."""
+def _stored_errors(fit: StoredFit, *, names_counts: bool) -> np.ndarray | None:
+    """Return those of the object's own cells from what the fit stored, or None if counts are to be read.
+
+    `names_counts` is whether the user has said where or how to read them.
+    """
+    fit.require_own_factors()
+    modalities = fit.model.modalities
+    is_cut = any(modality.is_cut for modality in modalities)
     weights = fit.cell_weights()
-    if weights is not None and all(modality.information is not None for modality in fit.model.modalities):
-        return errors_from_information(fit.model, weights)
-    warn(
-        "Features were dropped after the fit, and it has not stored what they told of each cell. These "
-        "errors are those of the features that are left, and too large. Run og.get.uncertainty before you "
-        "subset the features."
-    )
+    if weights is not None and all(modality.information is not None for modality in modalities):
+        return None if names_counts and not is_cut else errors_from_information(fit.model, weights)
+    if is_cut:
+        warn(
+            "Features were dropped after the fit, and it has not stored what they told of each cell. These "
+            "errors are those of the features that are left, and too large. Run og.get.uncertainty before "
+            "you subset the features."
+        )
     return None
 
 
@@ -46,10 +53,12 @@ def uncertainty(
     """The standard error of each cell's factors, given the loadings.
 
     It is larger for shallow cells and for cells that lack a modality. The views of one matrix count as
-    one piece of evidence. It reads the counts again, and costs about as much as a projection.
+    one piece of evidence.
 
-    If features were dropped after the fit, it reads no counts. It then gives the whole's errors, to within a
-    few percent, from each cell's stored depth and the information that the fit's features held.
+    For a fitted object it follows from each cell's stored weight and the information that the fit's features
+    held, so any subset gives the errors of the whole. The counts are read instead, which costs about as much
+    as a projection, for a query, for a fit without a view of logs or in which a batch lacked features, and if
+    `layer`, `size_factors`, `use_raw` or `batch_key` is given. The two agree to a few percent.
 
     Parameters
     ----------
@@ -66,11 +75,12 @@ def uncertainty(
     """
     fit = StoredFit(data if reference is None else reference, key)
     if reference is None:
-        fit.require_own_factors()
-        if any(modality.is_cut for modality in fit.model.modalities):
-            errors = _errors_after_cutting(fit)
-            if errors is not None:
-                return errors
+        names_counts = size_factors is not ... or any(
+            option is not None for option in (layer, use_raw, batch_key)
+        )
+        errors = _stored_errors(fit, names_counts=names_counts)
+        if errors is not None:
+            return errors
     with thread_pool(n_jobs) as pool:
         queries, is_near_empty = prepare_query(
             data,
