@@ -19,6 +19,8 @@ jobs:
           python-version: |
             3.11
             3.13
-      # The real data is not in the repository. CI=false lets the checks that read it skip.
+            3.14
+      # The real data is not in the repository. CI=false lets the checks that read it skip, and
+      # those on simulated counts, the dense twin's among them, still run.
       - run: CI=false bash .ci/run
       - run: bash .ci/install python3.11 git
