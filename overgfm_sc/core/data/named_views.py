@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .views import View
+from .views import Family, View
 
 VIEWS = ("lognorm", "counts", "binary", "log1p", "continuous", "norm", "clr")
 #: The views that divide by the size factor, or take its log for an offset.
@@ -65,3 +65,7 @@ def named_view(
         case "continuous":
             return View("gaussian", source, name=name)
     raise ValueError(f"The view {name!r} has no definition.")
+
+
+def family_of(name: str) -> Family:
+    return named_view(name, 0, n_features=0, size=None, log_centre=None, ceiling=None, method="paper").family

@@ -15,10 +15,10 @@ def against_noise(view: FittedView) -> tuple[np.ndarray, np.ndarray]:
     On that scale a feature's noise has its weight for a variance. A count's precision is taken at its
     typical mean m, where its log has the variance 1 / m + lambda.
     """
-    if view.name == "counts":
+    if view.family == "poisson":
         inverse_mean = np.exp(np.minimum(-view.intercepts - view.dispersions / 2, MAX_LOG_RATE))
         precision = 1 / (inverse_mean + view.dispersions)
-    elif view.name == "binary":
+    elif view.family == "binomial":
         precision = expit(view.intercepts) * expit(-view.intercepts)
     else:
         precision = 1 / np.maximum(view.dispersions, MIN_DISPERSION)

@@ -153,9 +153,9 @@ def estimate_effects(model: FittedModel, modality: FittedModality, view: FittedV
 
     cell_variances = (view.dispersions + model.spreads(view) ** 2)[:, None]
     unit = np.ones_like(cell_variances)
-    if view.name == "counts":
+    if view.family == "poisson":
         cell_variances += np.exp(-view.intercepts - view.dispersions / 2)[:, None]
-    elif view.name == "binary":
+    elif view.family == "binomial":
         cell_variances += 1 / (expit(view.intercepts) * expit(-view.intercepts))[:, None]
     else:
         unit = np.sqrt(cell_variances)

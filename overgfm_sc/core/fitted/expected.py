@@ -60,9 +60,9 @@ def _mean_predictor(
 ) -> Predictor:
     """Return the mean of the view's values: z if it is Gaussian, expit(z), or exp(z + lambda / 2)."""
     predict = _linear_predictor(model, view, with_effects)
-    if view.name == "binary":
+    if view.family == "binomial":
         return lambda *cells: expit(predict(*cells))
-    if view.name != "counts":
+    if view.family == "gaussian":
         return predict
     linear = modality.linear_view(view)
     if linear is None or linear.below_cap is None:

@@ -21,9 +21,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..batches.alignment import Alignment
+from ..data.named_views import family_of
 from ..data.scan import Scan
 from ..data.sources import Source
-from ..data.views import View
+from ..data.views import Family, View
 from ..execution.threads import Pool
 from ..linear.absence import Absence
 from ..linear.axes import Basis
@@ -60,6 +61,10 @@ class FittedView:
     #: The mean curvature in z over the cells that have the view. Only the fit itself needs it, so it is not
     #: stored.
     curvature: np.ndarray | None = None
+
+    @property
+    def family(self) -> Family:
+        return family_of(self.name)
 
     def arrays(self) -> dict[str, np.ndarray]:
         values = {attribute.name: getattr(self, attribute.name) for attribute in fields(self)}

@@ -101,7 +101,7 @@ def information_of(views: Sequence[FittedView]) -> np.ndarray:
     information = np.zeros((2, q, q))
     for view in views:
         rows = np.flatnonzero(view.weights)
-        curvature = view.curvature if view.name in ("counts", "binary") else 1 / view.dispersions
+        curvature = 1 / view.dispersions if view.family == "gaussian" else view.curvature
         loadings = view.loadings[rows]
         weighted = loadings.T * (view.weights * curvature)[rows].astype(np.float32)
         information[0] += weighted @ loadings
