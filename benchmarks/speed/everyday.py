@@ -3,6 +3,7 @@
 import ctypes
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from importlib import import_module
@@ -31,7 +32,7 @@ STAGES = {
     "Weighted PCA": "core.method.embed.weighted_pca",
     "Variational EM, and placing every cell": "core.method.embed.variational_em",
     "Axes": "core.method.embed.shrunken_axes",
-    "Loadings of the other genes": "core.method.embed.all_loadings",
+    "Loadings of the other genes": "core.method.embed.completed_modality",
 }
 
 
@@ -75,18 +76,19 @@ ROUTES: dict[str, Route] = {
 
 
 def _megabytes(field: str) -> float:
-    found = re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())
-    return int(found[1]) * 1024 / 1e6 if found else np.nan
+    kilobytes = re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())
+    return int(kilobytes[1]) * 1024 / 1e6 if kilobytes else np.nan
 
 
 def _once(route: Route, adata: ad.AnnData) -> dict[str, float]:
     """Seconds, the peak of resident memory above what was held before, and seconds by stage."""
-    found = {}
+    seconds: Counter[str] = Counter()
 
     def timed(title: str, stage: Callable[..., Any]) -> Callable[..., Any]:
         def call(*args: Any, **options: Any) -> Any:
-            started, result = perf_counter(), stage(*args, **options)
-            found[title] = perf_counter() - started
+            started = perf_counter()
+            result = stage(*args, **options)
+            seconds[title] += perf_counter() - started
             return result
 
         return call
@@ -101,7 +103,7 @@ def _once(route: Route, adata: ad.AnnData) -> dict[str, float]:
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
         before = _megabytes("VmRSS")
         timed("seconds", route)(adata)
-    return found | {"megabytes": _megabytes("VmHWM") - before}
+    return dict(seconds) | {"megabytes": _megabytes("VmHWM") - before}
 
 
 def _measure(name: str, path: Path) -> dict[str, float]:
