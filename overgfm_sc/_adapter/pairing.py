@@ -64,6 +64,8 @@ def pairs_of(
 
     shares = {}
     for index, fitted in enumerate(modalities):
+        if len(modalities) > 1 and not fit.holder(fitted).mask.any():  # the reference was cut to the others
+            continue
         for k, part in enumerate(parts):
             if not (part.name and fitted.origin.name) or part.name == fitted.origin.name:
                 shares[k, index] = _share_in_query(

@@ -142,7 +142,7 @@ def overgfm(
     ``var["overgfm_selected"]``, ``var["overgfm_<view>_weight"]``
         The features that were chosen, and each feature's weight in each view. Where that is zero, its
         loadings come from a regression on the factors.
-    ``obs["overgfm_fit_id"]``, ``obs["overgfm_fit_depth"]``, and for ATAC ``obs["overgfm_fit_weight"]``
+    ``obs["overgfm_fit_id"]``, ``obs["overgfm_fit_depth"]``, ``obs["overgfm_fit_weight"]``
         Which fit placed each cell, and its depth and weight there. They let a subset give the results of the
         whole, and keep the factors of different fits from being mixed. With several modalities, the last
         two end in each one's name.

@@ -103,12 +103,12 @@ def project(
 
     ``obsm["X_overgfm"]``
         The factors.
-    ``obs["overgfm_fit_id"]``, ``obs["overgfm_fit_depth"]``
+    ``obs["overgfm_fit_id"]``, ``obs["overgfm_fit_depth"]``, ``obs["overgfm_fit_weight"]``
         As in :func:`overgfm`. The identifier is the reference's, so the two objects can be joined.
     ``obsm["overgfm_programs"]``
         The activities of the reference's programs, on its scale, if :func:`programs` was run on it.
     ``obs["overgfm_novelty"]``
-        From 0 to 1, high for cells that the reference cannot explain. NaN if the fit has no Gaussian view,
+        From 0 to 1, high for cells that the reference cannot explain. NaN if the fit has no view of logs,
         or the query fewer than three cells.
     ``obs["overgfm_<name>"]``, ``obs["overgfm_<name>_confidence"]``
         For each name in `obs`. The confidence is the winner's share of the vote, or for a number the share

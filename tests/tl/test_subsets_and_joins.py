@@ -1,5 +1,7 @@
 """A fit knows its own cells: subsets give the whole's results, and other fits' factors are never mixed in."""
 
+import warnings
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -263,3 +265,70 @@ def test_scanpy_clears_the_mark_when_it_builds_the_graph_again(fitted, adata):
         og.tl.louvain(fitted)
     og.pp.neighbors(fitted, method="gauss")
     og.tl.louvain(fitted)
+
+
+def joined_with_model(*parts, **options):
+    return ad.concat(parts, merge="first", uns_merge="first", **options)
+
+
+def test_a_reference_inherits_nothing_from_its_querys_earlier_fit(tmp_path):
+    reference = og.tl.overgfm(study(), 6, copy=True)
+    query = og.tl.overgfm(study(1), 6, batch_key="batch", copy=True)
+    og.tl.programs(query)
+    with pytest.warns(UserWarning, match="will no longer match"):
+        og.tl.project(query, reference)
+    both = reloaded(joined_with_model(reference, query), tmp_path)
+
+    np.testing.assert_allclose(
+        og.tl.project(study(2), both, copy=True).obsm["X_overgfm"],
+        og.tl.project(study(2), reference, copy=True).obsm["X_overgfm"],
+        atol=1e-4,
+    )
+    np.testing.assert_allclose(og.get.denoised(both)[:N_CELLS], og.get.denoised(reference), rtol=1e-4)
+    with pytest.raises(ValueError, match="no programs yet"):
+        og.get.top_features(both, programs=True)
+    og.tl.programs(both)
+    assert len(og.get.top_features(both, programs=True))
+
+
+def test_fits_of_other_genes_cannot_be_joined():
+    halves = [og.tl.overgfm(study()[:, k::2].copy(), 6, copy=True) for k in range(2)]
+    with pytest.raises(ValueError, match="come from another fit"):
+        og.get.denoised(joined_with_model(*halves, axis=1))
+
+
+def test_a_modalitys_later_fit_is_not_taken_for_the_joint_one():
+    mudata = pytest.importorskip("mudata")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        mdata = mudata.MuData({"rna": study()[:, 100:].copy(), "other": study()[:, :100].copy()})
+    og.tl.overgfm(mdata, 6)
+    og.tl.overgfm(mdata["rna"], 6)
+    with pytest.raises(ValueError, match="fitted under the same key"):
+        og.get.denoised(mdata, modality="rna")
+    og.tl.overgfm(mdata, 6)
+    with pytest.raises(ValueError, match="fitted under the same key"):
+        og.get.denoised(mdata["rna"])
+
+
+def test_a_joined_query_keeps_the_errors_of_the_genes_that_it_had():
+    reference = og.tl.overgfm(study(), 2, copy=True)
+    query = study(1)[:, ::3].copy()
+    with pytest.warns(UserWarning, match="lacks"):
+        og.tl.project(query, reference)
+    with pytest.warns(UserWarning, match="lacks"):
+        alone = og.get.uncertainty(query, reference)
+    in_join = og.get.uncertainty(joined_with_model(reference, query))[N_CELLS:]
+    np.testing.assert_allclose(np.median(in_join / alone, axis=0), 1, atol=0.15)
+
+
+def test_a_reference_that_was_cut_to_one_modality_projects_that_one():
+    adata = study()
+    adata.var["feature_types"] = ["Antibody Capture"] * 20 + ["Gene Expression"] * (N_GENES - 20)
+    og.tl.overgfm(adata, 6)
+    query = study(1)[:, 20:].copy()
+    np.testing.assert_allclose(
+        og.tl.project(query, adata[:, 20:].copy(), copy=True).obsm["X_overgfm"],
+        og.tl.project(query, adata, copy=True).obsm["X_overgfm"],
+        atol=1e-4,
+    )

@@ -30,6 +30,8 @@ from .own_data import kept_columns
 #: to restore the fit's mix of batches. Short of that, its own cells give nearly the same means, and without
 #: the error of the sample that a large fit learns from.
 LEAST_CHANGE_IN_MIX = 0.05
+#: So is a subset with less than this share of the cells' weights that the fit summed, whatever its mix.
+SMALL_SUBSET_SHARE = 0.5
 #: numba's generator takes seeds below this.
 _SEED_LIMIT = 2**32 - 1
 
@@ -63,6 +65,12 @@ def has_other_mix(model: FittedModel, design: Design, is_removed: np.ndarray) ->
     return False
 
 
+def _is_small_subset(modality: FittedModality, n_cells: int) -> bool:
+    """Whether the fit's sums rest on so many more cells that they give the better means."""
+    moments = modality.state_moments
+    return moments is not None and n_cells < SMALL_SUBSET_SHARE * moments.masses[:, 0].sum()
+
+
 def _moments_of_all(modality: FittedModality, counts: CountMatrix, states: np.ndarray) -> StateMoments | None:
     """Return the fit's sums for these states and the matrix's features, with NaN for features without any."""
     moments = modality.state_moments
@@ -74,7 +82,7 @@ def _moments_of_all(modality: FittedModality, counts: CountMatrix, states: np.nd
 
 
 def _cell_seeds(model: FittedModel, names: pd.Index, seed: int) -> np.ndarray:
-    """Seed each cell by its name, so that it gets the same draws in any subset.
+    """Seed each cell by its name, so that it gets the same draws in any subset of the cells.
 
     A fit that stored no states keeps the seeds by position that it has always had.
     """
@@ -114,9 +122,15 @@ def corrected_modality(
 
     of_all = None
     as_they_are = ~np.asarray(counts.counted)[features]
-    if has_other_mix(model, design.take(fit.fitted_cells), is_removed):
-        if np.array_equal(is_removed, removed_by_default(model)):  # the fit's sums are split only so
-            of_all = _moments_of_all(modality, counts, np.unique(shares.indices))
+    is_mixed_otherwise = has_other_mix(model, design.take(fit.fitted_cells), is_removed)
+    is_split_as_in_fit = np.array_equal(is_removed, removed_by_default(model))
+    if is_split_as_in_fit and (is_mixed_otherwise or _is_small_subset(modality, int(is_cell.sum()))):
+        of_all = _moments_of_all(modality, counts, np.unique(shares.indices))
+    if not is_mixed_otherwise:
+        # The subset's own cells can stand in for the fit's, and do so where that left features out.
+        if of_all is not None and np.isnan(of_all.sums[0, features[~as_they_are]]).any():
+            of_all = None
+    else:
         if of_all is None:
             warn(
                 f"The cells of {source.name} have another mix of batches than the fit had, so they are "

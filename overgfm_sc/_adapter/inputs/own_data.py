@@ -29,8 +29,9 @@ def own_design(fit: StoredFit) -> Design:
     design, unseen = repeat_design(fit.data, columns, fit.model.modalities[0].origin.name)
     if design is None or unseen.any():
         raise InputError(
-            f"obs no longer holds the batches of the fit in {[column.name for column in columns]}. Restore "
-            "them, or fit again."
+            f"obs no longer holds the batches of the fit in {[column.name for column in columns]}: it has "
+            "others, which the fit has no effects for. If they were renamed, restore them. If a projected "
+            "query was joined on, take the reference's cells alone, or fit the joined object."
         )
     return design
 

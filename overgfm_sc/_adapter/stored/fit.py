@@ -11,6 +11,7 @@ from ..feature_types import kind_named
 from ..modalities import Data, Modality, listing, modalities_of
 from ..names import feature_names, require_symbols
 from .codec import cells
+from .codec.contents import own_items
 from .codec.features import holder_of
 from .codec.record import REPLACED, read_model
 from .keys import fit_key, holds_fit, obsm_key
@@ -42,6 +43,7 @@ class StoredFit:
         self.key = fit_key(key)
         self.gene_symbols = gene_symbols
         _require_fit(data, self.key)
+        self.entry = own_items(data.uns[self.key])
         require_symbols(gene_symbols, *(holder.adata.var for holder in holders))
         try:
             self.model = read_model(data, self.key)
@@ -52,7 +54,7 @@ class StoredFit:
     def require_own_factors(self) -> None:
         """Refuse an object unless this model placed all its cells, by the fit or by a projection."""
         cells.require_one_fit(self.data, self.key)
-        if REPLACED in self.data.uns[self.key]:
+        if REPLACED in self.entry:
             raise InputError(
                 f"og.tl.project has replaced the factors of the fit under uns[{self.key!r}]. Pass the "
                 "reference, or run og.tl.overgfm again."

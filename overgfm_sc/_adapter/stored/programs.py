@@ -10,6 +10,7 @@ from ..._errors import InputError
 from ...core.downstream.programs import Programs
 from ..modalities import Data, modalities_of
 from .codec.cells import require_one_fit
+from .codec.contents import with_item
 from .edits import all_or_nothing
 from .fit import StoredFit
 from .keys import NOVELTY, PROGRAMS_SUFFIX, holds_fit, obsm_key
@@ -45,7 +46,7 @@ def write_programs(
         for holder in modalities_of(data):
             if (holder.name or "") in loadings:
                 edits.set(holder.adata.varm, key + PROGRAMS_SUFFIX, loadings[holder.name or ""])
-        edits.set(data.uns, key, {**data.uns[key], _ENTRY: entry if named.names else {}})
+        edits.set(data.uns, key, with_item(data.uns[key], _ENTRY, entry if named.names else {}))
 
 
 def has_programs(data: Data, key: str) -> bool:
@@ -87,7 +88,7 @@ def _table(data: Data, key: str) -> pd.DataFrame | None:
 
 def stored_programs(fit: StoredFit) -> NamedPrograms | None:
     """Read them under the names, and in the order, that obsm has for them. None if there are none."""
-    entry = fit.data.uns[fit.key].get(_ENTRY, {})
+    entry = fit.entry.get(_ENTRY, {})
     if not len(entry):
         return None
     programs = Programs(
@@ -117,7 +118,7 @@ def require_programs(fit: StoredFit) -> NamedPrograms:
     named = stored_programs(fit)
     if named is not None:
         return named
-    if _ENTRY in fit.data.uns[fit.key]:
+    if _ENTRY in fit.entry:
         raise InputError("The fit has no program that rises above the noise. Read its factors instead.")
     raise InputError(f"The fit under uns[{fit.key!r}] has no programs yet. Run og.tl.programs first.")
 

@@ -5,6 +5,7 @@ import numpy as np
 from ...core.fitted.model import FittedModel, PlacedCells
 from ..modalities import Data, modalities_of
 from .codec.cells import write_cells, write_near_empty
+from .codec.contents import with_item
 from .codec.features import write_features
 from .codec.record import REPLACED, encode_model
 from .edits import all_or_nothing
@@ -48,7 +49,7 @@ def write_projection(
     """`columns` go to obs, by what follows the key in their names, and `pictures` to obsm."""
     with all_or_nothing(data) as edits:
         if over_a_fit:
-            edits.set(data.uns, key, {**data.uns[key], REPLACED: True})
+            edits.set(data.uns, key, with_item(data.uns[key], REPLACED, True))
         if programs is not None:
             edits.set(data.obsm, key + PROGRAMS_SUFFIX, programs.activities(cells.factors, data.obs_names))
         elif has_programs(data, key):

@@ -284,8 +284,10 @@ class PlacedCells(NamedTuple):
 
     #: Cells x factors, in the embedding's basis and free of batch effects.
     factors: np.ndarray
-    #: Cells x the model's modalities: `CountMatrix.known_depths`, and the weights of `weigh_cells`.
+    #: Cells x the model's modalities: `CountMatrix.known_depths`.
     depths: np.ndarray
+    #: The same for the weights of `weigh_cells`, times the share of the information that a query's
+    #: features hold.
     weights: np.ndarray
     #: From 0 to 1, or NaN where it was not measured. See `novelty.py`.
     novelty: np.ndarray

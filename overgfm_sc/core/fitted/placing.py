@@ -21,6 +21,7 @@ from ..execution.threads import Pool
 from ..likelihood.parameters import Parameters
 from ..linear.absence import fitted_pieces
 from ..linear.axes import Metric
+from ..numerics.guards import TINY
 from ..solvers.ascent import MAX_ITER, TOL, maximise
 from ..solvers.placement import PLACEMENT_TOL, PROJECTION_TOL, Placer, place_cells
 from ..solvers.priors import prior_of
@@ -126,6 +127,12 @@ def _novelty(
     return novelty(*_problem(model, query, logs), factors, pool, new_batches=bool(query.unseen.any()))
 
 
+def _information_share(view: FittedView, features: np.ndarray) -> float:
+    """Return the share of the view's sum_j w_j |b_j|^2 / lambda_j that some of its features hold."""
+    information = view.weights * np.square(view.loadings).sum(axis=1) / (view.dispersions + TINY)
+    return float((information[np.isin(view.features, features)].sum() + TINY) / (information.sum() + TINY))
+
+
 def with_states(model: FittedModel, factors: np.ndarray) -> FittedModel:
     """Give a model without batches the states of its cells' factors, to which a query can be aligned."""
     root = (model.basis.matrix @ distance_map(model)).T
@@ -153,4 +160,7 @@ def place(model: FittedModel, query: Query, pool: Pool, *, measure_novelty: bool
 
     built = [view for of_matrix in views for view, _ in of_matrix]
     placed = PlacedCells.of(model.basis.factors(factors, np.float32), model, query.matrices, built)
+    for matrix in query.matrices:
+        index = model.index_of(matrix.origin)
+        placed.weights[:, index] *= _information_share(model.modalities[index].lead_view, matrix.features)
     return placed if unexplained is None else placed._replace(novelty=unexplained)

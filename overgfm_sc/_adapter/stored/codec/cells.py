@@ -1,4 +1,4 @@
-"""What obs and obsm hold of each cell: its factors, its depth, and which fit placed it.
+"""What obs and obsm hold of each cell: its factors, its depth and weight, and which fit placed it.
 
 They follow the cells through subsetting and `anndata.concat`. Formats before 3 have only the factors, and a
 user may have dropped the columns, so each reader can do without them.
@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ...._errors import InputError
-from ....core.data.depth import depth_weights, size_factors
 from ....core.fitted.model import FittedModel, PlacedCells
 from ...modalities import Data, column
 from ...names import storable
@@ -45,10 +44,9 @@ def write_cells(edits: Edits, data: Data, key: str, model: FittedModel, cells: P
     fresh: dict[str, object] = {
         key + _FIT_ID: pd.Categorical.from_codes(np.zeros(data.n_obs, int), [model.fit_id])
     }
-    for index, modality in enumerate(model.modalities):
+    for index in range(len(model.modalities)):
         fresh[_names(key + _DEPTH, model)[index]] = cells.depths[:, index]
-        if modality.cell_weights == "noise":  # the other rules need only the depth
-            fresh[_names(key + _WEIGHT, model)[index]] = cells.weights[:, index]
+        fresh[_names(key + _WEIGHT, model)[index]] = cells.weights[:, index]
     for name in list(data.obs.columns):
         if str(name).startswith(key) and is_cell_slot(name.removeprefix(key)) and name not in fresh:
             edits.remove(data.obs, name)
@@ -108,30 +106,23 @@ def require_one_fit(data: Data, key: str) -> None:
         )
 
 
+def _read_columns(data: Data, names: Sequence[str]) -> np.ndarray:
+    return np.column_stack([column(data.obs, name).to_numpy(float, na_value=np.nan) for name in names])
+
+
 def read_depths(data: Data, key: str, model: FittedModel) -> np.ndarray | None:
     """Return `PlacedCells.depths`, or None unless this model has stored them for every cell."""
     names = _names(key + _DEPTH, model)
     is_stored = all(name in data.obs.columns for name in names)
     if not is_stored or read_fit_ids(data, key).get(model.fit_id, 0) < data.n_obs:
         return None
-    return np.column_stack([column(data.obs, name).to_numpy(float, na_value=np.nan) for name in names])
+    return _read_columns(data, names)
 
 
 def read_weights(data: Data, key: str, model: FittedModel) -> np.ndarray | None:
     """Return `PlacedCells.weights`, with zero where a cell lacks a modality, or None as for the depths."""
     depths = read_depths(data, key, model)
-    if depths is None:
+    names = _names(key + _WEIGHT, model)
+    if depths is None or not all(name in data.obs.columns for name in names):
         return None
-    weights = np.ones(depths.shape)
-    for index, (modality, name) in enumerate(
-        zip(model.modalities, _names(key + _WEIGHT, model), strict=True)
-    ):
-        if modality.cell_weights == "depth":
-            weights[:, index] = depth_weights(
-                size_factors(np.nan_to_num(depths[:, index]), modality.median_depth)
-            )
-        elif modality.cell_weights == "noise":
-            if name not in data.obs.columns:
-                return None
-            weights[:, index] = column(data.obs, name).to_numpy(float, na_value=np.nan)
-    return np.where(np.isnan(depths), 0, weights)
+    return np.where(np.isnan(depths), 0, _read_columns(data, names))

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...._errors import InputError
 from ....core.data.named_views import VIEWS
@@ -25,6 +26,7 @@ _VIEW_COLUMNS = {
 #: The same in varm.
 _VIEW_MATRICES = {"": "loadings", "_effects": "effects"}
 #: What follows the key in a modality's other columns of var, and in its other matrix in varm.
+_FIT_ID = "_fit_id"
 _KIND = "_feature_type"
 _SELECTED = "_selected"
 _COUNT_SHARE = "_count_share"
@@ -75,6 +77,7 @@ class StoredFeatures(Mapping[str, FittedView]):
     n_comps: int
     has_effects: bool
     version: int
+    fit_id: str
     _views: dict[str, FittedView] = field(default_factory=dict)
 
     def __iter__(self) -> Iterator[str]:
@@ -106,13 +109,31 @@ class StoredFeatures(Mapping[str, FittedView]):
         except InputError:
             return None
 
+    def _require_own_features(self) -> None:
+        """Refuse features whose parameters another fit wrote, since those belong to other axes."""
+        holder = self._holder
+        name = self.key + _FIT_ID
+        if name not in holder.adata.var.columns:
+            return
+        fit_ids = column(holder.adata.var, name).dropna().astype(str)
+        n_foreign = int((~fit_ids.isin([self.fit_id, ""])).sum())
+        if n_foreign:
+            raise InputError(
+                f"The loadings of {n_foreign:,} features in {holder.label} come from another fit than the "
+                f"one in uns[{self.key!r}]. Either objects were joined that were fitted apart, or a MuData "
+                "and one of its modalities were fitted under the same key. Run og.tl.overgfm again, with "
+                "`key_added` to keep both fits."
+            )
+
     def _read_view(self, name: str) -> FittedView:
+        self._require_own_features()
         holder = self._holder
         dispersions = self._column(f"_{name}_dispersion")
         rows = np.flatnonzero(np.isfinite(dispersions))
         if not len(rows):
+            of_kind = f" of the type {self.kind!r}" if self.kind else ""
             raise InputError(
-                f"None of the fitted features is left in {holder.label}. Run og.tl.overgfm again."
+                f"None of the fitted features{of_kind} is left in {holder.label}. Run og.tl.overgfm again."
             )
         varm = holder.adata.varm
         where = f"{holder.label}.varm"
@@ -197,13 +218,14 @@ def _encode_features(slots: dict[str, np.ndarray], modality: FittedModality, n_v
 def write_features(edits: Edits, data: Data, key: str, model: FittedModel) -> None:
     """Write the model's slots, and remove those that only an earlier fit under this key had."""
     of_views = [f"_{view}{suffix}" for view in VIEWS for suffix in _VIEW_COLUMNS]
-    in_var = [_KIND, _SELECTED, *of_views, _COUNT_SHARE]
+    in_var = [_FIT_ID, _KIND, _SELECTED, *of_views, _COUNT_SHARE]
     in_varm = [*(f"_{view}{suffix}" for view in VIEWS for suffix in _VIEW_MATRICES), _STATE_MOMENTS]
     for holder in modalities_of(data):
-        slots: dict[str, np.ndarray] = {}
+        slots: dict[str, Any] = {}
         for modality in model.modalities:
             if modality.origin.name == (holder.name or ""):
                 _encode_features(slots, modality, holder.adata.n_vars)
+                slots[_FIT_ID] = pd.Categorical.from_codes(np.zeros(holder.adata.n_vars, int), [model.fit_id])
         for frame, suffixes in ((holder.adata.var, in_var), (holder.adata.varm, in_varm)):
             for suffix in suffixes:
                 if suffix in slots:

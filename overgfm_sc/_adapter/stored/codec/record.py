@@ -13,15 +13,16 @@ from ....core.fitted.model import FittedModality, FittedModel, StateMoments, fit
 from ....core.linear.axes import Basis
 from ...modalities import Data
 from ...names import storable
+from .contents import Entry, own_items, with_contents
 from .features import StoredFeatures
 
 FORMAT_VERSION = 3
+#: From this format on, a fit marks its cells and features, and lists its items.
+FIRST_FORMAT_WITH_IDS = 3
 #: Marks a fit whose factors a projection onto another has replaced.
 REPLACED = "factors_replaced"
 #: The error of shares that were stored in float64, and sum to 1.
 _SHARE_ROUNDING = 1e-5
-
-Entry = Mapping[str, Any]
 
 
 def _plain(value: object) -> Any:
@@ -180,8 +181,7 @@ def _is_cut(entry: Entry, origin: Origin, features: StoredFeatures) -> bool:
     return shares is not None and origin.layer != ".raw" and bool(np.nansum(shares) < 1 - _SHARE_ROUNDING)
 
 
-def _decode_modality(data: Data, key: str, index: int) -> FittedModality:
-    stored = data.uns[key]
+def _decode_modality(data: Data, key: str, stored: Entry, index: int) -> FittedModality:
     record = stored["model"]
     entries = _in_order(record, "modalities")
     entry = entries[index]
@@ -199,6 +199,7 @@ def _decode_modality(data: Data, key: str, index: int) -> FittedModality:
         n_comps=len(record["cell_precision"]),
         has_effects=bool(len(record.get("columns", {}))),
         version=version,
+        fit_id=fit_id_in(stored),
     )
     origin = Origin(
         name=name,
@@ -246,7 +247,7 @@ def encode_model(model: FittedModel, params: dict[str, object]) -> dict[str, obj
         "alignment": _encode_alignment(model.alignment),
         "correction_states": _encode_alignment(model.correction_states),
     }
-    return _without_none(
+    entry = _without_none(
         {
             "format_version": FORMAT_VERSION,
             "fit_id": model.fit_id,
@@ -265,6 +266,7 @@ def encode_model(model: FittedModel, params: dict[str, object]) -> dict[str, obj
             "model": _without_none(record),
         }
     )
+    return with_contents(entry)
 
 
 def _decode_basis(entry: Entry) -> Basis:
@@ -285,12 +287,12 @@ def fit_id_in(entry: Entry) -> str:
 
 
 def _decode_model(data: Data, key: str) -> FittedModel:
-    stored = data.uns[key]
+    stored = own_items(data.uns[key])
     record = stored["model"]
     return FittedModel(
         fit_id=fit_id_in(stored),
         method=_plain(record["method"]),
-        modalities=[_decode_modality(data, key, index) for index in range(len(record["modalities"]))],
+        modalities=[_decode_modality(data, key, stored, index) for index in range(len(record["modalities"]))],
         columns=[_decode_column(entry) for entry in _in_order(record, "columns")],
         basis=_decode_basis(record["basis"]),
         is_whitened=bool(stored.get("params", {}).get("whiten", False)),
@@ -314,6 +316,11 @@ def read_model(data: Data, key: str) -> FittedModel:
         raise InputError(
             f"uns[{key!r}] has format version {version}, from a newer overgfm_sc; this one reads "
             f"up to version {FORMAT_VERSION}. Upgrade overgfm_sc."
+        )
+    if version < FIRST_FORMAT_WITH_IDS and marks_its_cells(data.uns[key]):
+        raise InputError(
+            f"uns[{key!r}] is a mix of two fits, as after a join of objects that were fitted apart. Join "
+            f"them again without the later object's uns[{key!r}], or run og.tl.overgfm again."
         )
     try:
         return _decode_model(data, key)
