@@ -30,6 +30,7 @@ def _combat(adata: ad.AnnData) -> np.ndarray:
     sc.pp.log1p(adata)
     adata = adata[:, adata.var["highly_variable"]].copy()
     sc.pp.combat(adata, "batch")
+    adata.X = adata.X.copy()  # with pandas 3, ComBat leaves an array that cannot be written to
     sc.pp.scale(adata, max_value=10)
     return sc.pp.pca(np.nan_to_num(adata.X), methods.N_COMPS)
 
