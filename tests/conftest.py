@@ -13,6 +13,11 @@ import overgfm_sc as og
 
 matplotlib.use("agg")
 
+N_CELLS = 150
+#: More than a fit chooses, so that it ranks the genes and only regresses the rest, as on real data.
+N_GENES = 1100
+N_PEAKS = 40
+
 
 @pytest.fixture(scope="session")
 def shared():
@@ -24,7 +29,7 @@ def shared():
     return folder
 
 
-def _simulate(n_cells=150, n_genes=60, seed=0):
+def _simulate(n_cells=N_CELLS, n_genes=N_GENES, seed=0):
     """Counts of three cell types. Any seed draws from the same genes."""
     genes, rng = np.random.default_rng(1000), np.random.default_rng(seed)
     loadings, means = genes.normal(0, 0.5, (3, n_genes)), genes.normal(-0.3, 0.7, n_genes)
@@ -53,6 +58,23 @@ def simulate():
 @pytest.fixture
 def adata():
     return _simulate()
+
+
+@pytest.fixture
+def panel():
+    """A narrow `adata`, all of whose genes are chosen. It keeps large grids of formats fast."""
+    return _simulate(n_genes=60)
+
+
+@pytest.fixture(scope="session")
+def _fitted_panel():
+    return og.tl.overgfm(_simulate(n_genes=60), 3, copy=True)
+
+
+@pytest.fixture
+def fitted_panel(_fitted_panel):
+    """`panel` with three factors."""
+    return _fitted_panel.copy()
 
 
 @pytest.fixture(scope="session")
@@ -85,9 +107,10 @@ def mudata():
 @pytest.fixture
 def modalities():
     """RNA and ATAC of the same cells."""
-    both = _simulate(n_genes=100)
-    rna, atac = both[:, :60].copy(), both[:, 60:].copy()
-    atac.var_names = [f"chr1:{100 * j + 100}-{100 * j + 150}" for j in range(40)]
+    both = _simulate(n_genes=N_GENES + N_PEAKS)
+    rna = both[:, :N_GENES].copy()
+    atac = both[:, N_GENES:].copy()
+    atac.var_names = [f"chr1:{100 * j + 100}-{100 * j + 150}" for j in range(N_PEAKS)]
     del atac.obs
     return {"rna": rna, "atac": atac}
 

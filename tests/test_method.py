@@ -10,7 +10,9 @@ from scipy.spatial.distance import pdist
 
 import overgfm_sc as og
 from benchmarks import ablation, real, yardstick
+from overgfm_sc.core.method.features import CHOSEN_GENES
 from tests import dense_twin
+from tests.conftest import N_GENES
 
 
 def distance_error(first, second):
@@ -37,6 +39,12 @@ def test_each_ablation_names_parts_of_the_engine_and_still_fits(change, adata):
     with ablation.changed(change.names):
         og.tl.overgfm(adata, 3)
     assert np.isfinite(adata.obsm["X_overgfm"]).all()
+
+
+def test_the_standard_fixtures_choose_genes(fitted, adjusted, mdata):
+    og.tl.overgfm(mdata, 2)
+    for adata in (fitted, adjusted, mdata["rna"]):
+        assert adata.var["overgfm_selected"].sum() == CHOSEN_GENES < adata.n_vars
 
 
 def test_plain_arrays_get_the_same_method(fitted, modalities, mdata):
@@ -95,22 +103,27 @@ def test_excluded_genes_are_as_good_as_gone(adata, form, assert_same):
     assert_same(og.tl.project(query, adata, copy=True), og.tl.project(without, without, copy=True), 1e-4)
 
 
-@pytest.mark.parametrize(("given", "message"), [(["gene1", "MT-CO1"], "MT-CO1"), ([True] * 60, "no feature")])
+@pytest.mark.parametrize(
+    ("given", "message"), [(["gene1", "MT-CO1"], "MT-CO1"), ([True] * N_GENES, "no feature")]
+)
 def test_a_bad_exclusion_is_refused(adata, given, message):
     with pytest.raises(og.InputError, match=message):
         og.tl.overgfm(adata, exclude_var=given)
 
 
 def test_excluded_genes_set_no_depth_for_a_reference_that_was_cut(adata, assert_same):
-    og.tl.overgfm(adata, 3, exclude_var=adata.var_names[:5], mask_var=np.arange(60) < 50)
+    og.tl.overgfm(adata, 3, exclude_var=adata.var_names[:5], mask_var=np.arange(N_GENES) < 50)
     whole, lacking = (og.tl.project(own.copy(), adata[:, 5:50], copy=True) for own in (adata, adata[:, 5:]))
     assert_same(whole, lacking)
 
 
 def test_a_column_of_one_modality_excludes_only_there(mdata):
-    mdata["rna"].var["mt"] = np.arange(60) < 5
+    mdata["rna"].var["mt"] = np.arange(N_GENES) < 5
     og.tl.overgfm(mdata, 2, exclude_var="mt")
-    assert [int(own.var["overgfm_selected"].sum()) for own in mdata.mod.values()] == [55, 40]
+    np.testing.assert_array_equal(mdata["rna"].varm["overgfm_lognorm"].any(axis=1), ~mdata["rna"].var["mt"])
+    assert not mdata["rna"].var["overgfm_selected"][:5].any()
+    assert mdata["rna"].var["overgfm_selected"].sum() == CHOSEN_GENES
+    assert mdata["atac"].var["overgfm_selected"].all()
 
 
 def test_plain_poisson_converges_on_ordinary_rna(shared):

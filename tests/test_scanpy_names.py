@@ -14,7 +14,9 @@ from tests.promises.snapshots import public_objects
 
 @pytest.fixture
 def logged(adata):
-    adata.layers["mine"], adata.X, adata.var["wanted"] = adata.X, adata.X.log1p(), np.arange(60) < 50
+    adata.layers["mine"] = adata.X
+    adata.X = adata.X.log1p()
+    adata.var["wanted"] = np.arange(adata.n_vars) < 50
     return adata
 
 

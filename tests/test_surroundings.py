@@ -50,17 +50,17 @@ def run(code, **options):
 
 
 @pytest.mark.usefixtures("_two_blas_threads")
-def test_calls_from_several_threads_at_once(adata, fitted, assert_same):
+def test_calls_from_several_threads_at_once(panel, fitted_panel, assert_same):
     def work(n_jobs):
-        own = og.tl.overgfm(adata, 3, n_jobs=n_jobs, copy=True)
-        return own, og.tl.project(adata, own, copy=True)
+        own = og.tl.overgfm(panel, 3, n_jobs=n_jobs, copy=True)
+        return own, og.tl.project(panel, own, copy=True)
 
     before = global_settings()
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(work, [1, 2, 3, None]))
     assert global_settings() == before
     for own, placed in results:
-        assert_same(own, fitted, 0)
+        assert_same(own, fitted_panel, 0)
         assert_same(placed, results[0][1], 0)
 
 

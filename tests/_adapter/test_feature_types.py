@@ -11,6 +11,7 @@ from scipy import sparse
 import overgfm_sc as og
 from overgfm_sc._adapter.feature_types import kinds_of
 from overgfm_sc._adapter.technical import technical_features
+from tests.conftest import N_CELLS, N_GENES
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Variable names|var_names) are not unique")
 
@@ -33,13 +34,13 @@ def rna(adata):
 @pytest.fixture
 def prot(adata):
     rng = np.random.default_rng(1)
-    rates = rng.lognormal(4, 1, (3, 8))[adata.obs["kind"].cat.codes] * rng.lognormal(0, 1, (150, 1))
+    rates = rng.lognormal(4, 1, (3, 8))[adata.obs["kind"].cat.codes] * rng.lognormal(0, 1, (N_CELLS, 1))
     return features(adata, rng.poisson(rates), ["gene0", *(f"CD{j}" for j in range(7))], "Antibody Capture")
 
 
 @pytest.fixture
 def tags(adata):
-    counts = np.random.default_rng(2).poisson(np.where(np.eye(4)[np.arange(150) % 4], 400, 10))
+    counts = np.random.default_rng(2).poisson(np.where(np.eye(4)[np.arange(N_CELLS) % 4], 400, 10))
     return features(adata, counts, [f"HTO_{j}" for j in range(4)], "Antibody Capture")
 
 
@@ -50,7 +51,8 @@ def fit(data, **options):
 @pytest.mark.parametrize("kind", ["Antibody Capture", "Protein Expression", "ADT"])
 def test_types_are_fitted_as_a_mudatas_modalities_are(rna, prot, mudata, kind, assert_same):
     prot.var["feature_types"] = kind
-    mixed = fit(joined(rna, prot)[:, np.r_[60:64, :60, 64:68]].copy())
+    genes_amid_antibodies = np.r_[N_GENES : N_GENES + 4, :N_GENES, N_GENES + 4 : N_GENES + 8]
+    mixed = fit(joined(rna, prot)[:, genes_amid_antibodies].copy())
     prot.var_names = "adt_" + prot.var_names
     apart = fit(mudata.MuData({"rna": rna, "prot": prot}))
     assert_same(mixed, apart, 1e-3)
@@ -64,7 +66,7 @@ def test_types_are_fitted_as_a_mudatas_modalities_are(rna, prot, mudata, kind, a
 def test_a_mixed_fit_is_stored_read_and_projected_onto(rna, prot, tmp_path, assert_same):
     fit(joined(rna, prot)).write_h5ad(tmp_path / "x.h5ad")
     reference = anndata.read_h5ad(tmp_path / "x.h5ad")
-    assert og.get.denoised(reference).shape == (150, 68)
+    assert og.get.denoised(reference).shape == (N_CELLS, N_GENES + 8)
     assert og.get.denoised(reference, ["gene0"], modality="prot").mean().item() > 20
     assert og.get.denoised(reference, ["gene0"], modality="rna").mean().item() < 20
     assert len(og.pl.variance_explained(reference, show=False).lines) == 9
@@ -75,16 +77,16 @@ def test_a_mixed_fit_is_stored_read_and_projected_onto(rna, prot, tmp_path, asse
 
 def test_another_type_never_enters_the_genes_depth(rna, prot, assert_same):
     alone, mixed = fit(rna, mask_var=None), joined(rna, prot)
-    assert_same(fit(mixed, mask_var=np.arange(68) < 60), alone)
+    assert_same(fit(mixed, mask_var=np.arange(mixed.n_vars) < N_GENES), alone)
     assert_same(fit(mixed, mask_var=None, views={"prot": ()}), alone)
     assert_same(og.tl.project(mixed, alone, copy=True), og.tl.project(rna, alone, copy=True))
 
 
 def test_flags_that_only_the_genes_have_leave_the_antibodies_in(rna, prot):
-    rna.var["highly_variable"] = np.arange(60) < 30
+    rna.var["highly_variable"] = np.arange(N_GENES) < N_GENES // 2
     mixed = joined(rna, prot)
     mixed.var["highly_variable"] = [*rna.var["highly_variable"], *[np.nan] * 8]
-    assert_array_equal(fit(mixed).var["overgfm_selected"], (np.arange(68) < 30) | (np.arange(68) >= 60))
+    assert_array_equal(fit(mixed).var["overgfm_selected"], [*rna.var["highly_variable"], *[True] * 8])
 
 
 def test_names_tell_types_apart_but_biotypes_do_not():
@@ -132,7 +134,7 @@ def test_hashtags_change_nothing(rna, tags, how, assert_same):
         tags.var = tags.var.assign(**({"hashtag": "True"} if how == "flag" else {"feature_types": "Custom"}))
     both = joined(rna, tags)
     if how == "flag":
-        both.var["hashtag"] = [""] * 60 + ["True"] * 4
+        both.var["hashtag"] = [""] * N_GENES + ["True"] * 4
     if how == "untyped":
         del both.var["feature_types"]
     if how == "flagged as variable":

@@ -16,7 +16,7 @@ def shuffled(adata):
 
 def test_slots(mdata):
     uns = fit(mdata).uns["overgfm"]
-    assert mdata.obsm["X_overgfm"].shape == (150, 3)
+    assert mdata.obsm["X_overgfm"].shape == (mdata.n_obs, 3)
     assert uns["params"]["views"] == {
         "rna": ["lognorm", "counts", "binary", "norm"],
         "atac": ["binary", "lognorm", "counts", "norm"],
@@ -58,7 +58,8 @@ def test_a_cell_that_lacks_a_modality_is_missing_and_not_zero(mudata, modalities
 
 def test_options_by_modality(mudata, modalities, assert_same):
     rna, atac = modalities["rna"], shuffled(modalities["atac"])
-    mask, depths = np.arange(60) < 40, 1.0 + np.arange(150)
+    mask = np.arange(rna.n_vars) < 40
+    depths = 1.0 + np.arange(atac.n_obs)
     rna.obs["depth"], atac.obs["depth"] = rna.X.toarray().sum(axis=1), depths
     views = {"rna": "lognorm", "atac": ["counts", "binary"]}
     expected = fit(
@@ -74,7 +75,7 @@ def test_options_by_modality(mudata, modalities, assert_same):
 
 @pytest.mark.parametrize("form", ["array", "series", "column", "own columns"])
 def test_one_mask_for_all_modalities(mdata, form, assert_same):
-    mask = pd.Series(np.arange(100) % 3 > 0, mdata.var_names)
+    mask = pd.Series(np.arange(mdata.n_vars) % 3 > 0, mdata.var_names)
     parts = {name: mask[part.var_names].to_numpy() for name, part in mdata.mod.items()}
     expected = fit(mdata.copy(), mask_var=parts)
     mdata.var["chosen"] = mask

@@ -8,8 +8,9 @@ from numpy.testing import assert_array_equal
 
 import overgfm_sc as og
 from overgfm_sc._adapter.names import are_row_numbers, positions_of
+from tests.conftest import N_GENES
 
-IDS = [f"ENSG{j:011}" for j in range(60)]
+IDS = [f"ENSG{j:011}" for j in range(N_GENES)]
 SYMBOL = {"gene_symbols": "feature_name"}
 
 
@@ -69,21 +70,23 @@ def test_only_ensembl_ids_lose_their_ending():
 
 def test_row_numbers_match_only_the_same_list(adata, fitted, assert_same):
     expected = og.tl.project(adata, fitted, copy=True)
-    adata.var_names = fitted.var_names = [str(j) for j in range(60)]
+    adata.var_names = fitted.var_names = [str(j) for j in range(N_GENES)]
     assert_same(og.tl.project(adata, fitted, copy=True), expected)
     with pytest.raises(og.InputError, match="row numbers"):
-        og.tl.project(adata[:, :55].copy(), fitted)
+        og.tl.project(adata[:, :-5].copy(), fitted)
     with pytest.raises(og.InputError, match="row numbers"):
         og.tl.enrich({"top": ["1", "2"]}, {"by Entrez id": ["1", "2", "9"]}, background=fitted)
 
 
 @pytest.mark.parametrize(
-    "genes", [np.s_[::-1], np.s_[5:], np.random.default_rng(0).permutation(60)[:45]], ids=range(3)
+    "genes",
+    [np.s_[::-1], np.s_[5:], np.random.default_rng(0).permutation(N_GENES)[: N_GENES * 3 // 4]],
+    ids=range(3),
 )
 @pytest.mark.filterwarnings("ignore:The query lacks")
 def test_numbered_genes_that_were_rearranged_are_matched(adata, genes, assert_same):
     numbered = adata.copy()
-    numbered.var_names = [str(k) for k in range(60)]
+    numbered.var_names = [str(k) for k in range(N_GENES)]
     placed = [
         og.tl.project(own[:, genes].copy(), og.tl.overgfm(own, 3, copy=True), copy=True)
         for own in (adata, numbered)

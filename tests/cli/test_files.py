@@ -223,16 +223,16 @@ def test_a_matrix_for_each_splicing_state():
 
 
 @pytest.mark.parametrize("packed", ["in.h5ad.gz", "in.h5ad.xz", "zip", "gztar"])
-def test_a_packed_h5ad(adata, packed):
+def test_a_packed_h5ad(panel, packed):
     Path("files").mkdir()
-    adata.write_h5ad("files/in.h5ad")
+    panel.write_h5ad("files/in.h5ad")
     Path("files/README").touch()
     if "." in packed:
         Path(packed).write_bytes(
             {"gz": gzip, "xz": lzma}[packed[-2:]].compress(Path("files/in.h5ad").read_bytes())
         )
     path = packed if "." in packed else shutil.make_archive("in", packed, "files")
-    assert (read(Path(path)).X != adata.X).nnz == 0
+    assert (read(Path(path)).X != panel.X).nnz == 0
 
 
 @pytest.mark.parametrize(
@@ -247,7 +247,7 @@ def test_other_hdf5_formats_are_named(group, remedy):
 
 def test_a_backed_fit_drops_an_earlier_fits_programs(fitted):
     tl.programs(fitted)
-    fitted.obsm["mine"] = np.ones((150, 2))
+    fitted.obsm["mine"] = np.ones((fitted.n_obs, 2))
     fitted.write_h5ad("in.h5ad")
     assert fit("in.h5ad -o out.h5ad --backed") == 0
     assert set(anndata.read_h5ad("out.h5ad").obsm) == {"X_overgfm", "mine"}
@@ -307,7 +307,8 @@ def test_counts_in_raw(adata, flags):
     adata[:, :50].copy().write_h5ad("in.h5ad")
     assert fit(f"in.h5ad -o out.h5ad {flags}") == 0
     result = anndata.read_h5ad("out.h5ad")
-    assert (result.uns["overgfm"]["params"]["layer"], result.n_vars, result.raw.n_vars) == (".raw", 50, 60)
+    assert result.uns["overgfm"]["params"]["layer"] == ".raw"
+    assert (result.n_vars, result.raw.n_vars) == (50, adata.n_vars)
 
 
 def test_the_refusal_names_the_flag_that_overrules_it(adata, capsys):
@@ -319,7 +320,8 @@ def test_the_refusal_names_the_flag_that_overrules_it(adata, capsys):
 
 
 def test_seuratdisks_raw_names_are_mended(adata):
-    adata.raw = anndata.AnnData(adata.X, var=pd.DataFrame({"name": adata.var_names}, map(str, range(60))))
+    row_numbers = map(str, range(adata.n_vars))
+    adata.raw = anndata.AnnData(adata.X, var=pd.DataFrame({"name": adata.var_names}, row_numbers))
     adata.X = adata.X.log1p()
     adata[:, 10:].copy().write_h5ad("in.h5ad")
     with h5py.File("in.h5ad", "r+") as file:

@@ -44,7 +44,7 @@ def test_a_treatment_is_kept_on_request_and_its_loss_is_told(treated, said):
 def test_own_counts_give_the_gamma_posterior_by_quadrature(fitted):
     prior, posterior = (og.get.denoised(fitted, own_counts=own).to_numpy() for own in (False, True))
     totals = fitted.X.sum(axis=1).A1
-    for i, j in ((0, 0), (7, 3), (100, 59)):
+    for i, j in ((0, 0), (7, 3), (100, fitted.n_vars - 1)):
         mean, lam = (
             prior[i, j] * totals[i] / np.median(totals),
             fitted.var["overgfm_counts_dispersion"].iloc[j],

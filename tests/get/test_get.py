@@ -4,6 +4,7 @@ import pytest
 from anndata import AnnData
 
 import overgfm_sc as og
+from tests.conftest import N_CELLS, N_GENES, N_PEAKS
 
 
 def predictor(adata, view):
@@ -26,9 +27,10 @@ def test_model_meets_the_papers_conditions_and_keeps_the_predictor(fitted, cells
         assert list(rows["feature"]) == list(adata.var_names)
 
 
-def test_model_is_that_of_og_fit(adata, assert_same):
-    og.tl.overgfm(adata, 2, views="counts", size_factors=None, tol=1e-3)
-    stored, direct = og.get.model(adata), og.fit([og.Poisson(adata.X)], 2)
+def test_model_is_that_of_og_fit(panel, assert_same):
+    """og.fit chooses no genes, so the two fit the same model only to a narrow panel."""
+    og.tl.overgfm(panel, 2, views="counts", size_factors=None, tol=1e-3)
+    stored, direct = og.get.model(panel), og.fit([og.Poisson(panel.X)], 2)
     for name in ("factors", "loadings", "intercepts"):  # their starts differ
         assert_same(getattr(stored, name), getattr(direct, name), 0.03)
     np.testing.assert_allclose(stored.dispersions, direct.dispersions, atol=0.04)
@@ -36,7 +38,10 @@ def test_model_is_that_of_og_fit(adata, assert_same):
 
 def test_model_names_the_modalities(mdata):
     og.tl.overgfm(mdata, 2)
-    assert og.get.model(mdata).features["modality"].value_counts().to_dict() == {"rna": 240, "atac": 160}
+    assert og.get.model(mdata).features["modality"].value_counts().to_dict() == {
+        "rna": 4 * N_GENES,
+        "atac": 4 * N_PEAKS,
+    }
 
 
 @pytest.mark.parametrize("view", [None, "binary"])
@@ -50,8 +55,8 @@ def test_top_features_and_gene_sets(fitted, view):
 
 
 def test_features_without_loadings_are_never_top(adata):
-    adata.X = adata.X.toarray() * (np.arange(60) != 3)
-    og.tl.overgfm(adata, 1, mask_var=np.arange(60) < 10)
+    adata.X = adata.X.toarray() * (np.arange(N_GENES) != 3)
+    og.tl.overgfm(adata, 1, mask_var=np.arange(N_GENES) < 10)
     assert set(og.get.gene_sets(adata)["factor 1"]) == set(adata.var_names[:10]) - {"gene3"}
 
 
@@ -79,10 +84,10 @@ def test_denoised_is_on_the_scale_of_a_cell_of_median_depth(fitted):
     [
         (["gene1", "gene3"], ["cell2", "cell3"]),
         ([1, 3], slice(2, 4)),
-        (np.isin(np.arange(60), [1, 3]), np.isin(np.arange(150), [2, 3])),
+        (np.isin(np.arange(N_GENES), [1, 3]), np.isin(np.arange(N_CELLS), [2, 3])),
         (
             pd.Index(["gene1", "gene3"]),
-            pd.Series(np.isin(np.arange(150), [2, 3]), [f"cell{i}" for i in range(150)])[::-1],
+            pd.Series(np.isin(np.arange(N_CELLS), [2, 3]), [f"cell{i}" for i in range(N_CELLS)])[::-1],
         ),
     ],
     ids=["names", "positions", "masks", "pandas"],
@@ -173,6 +178,6 @@ def test_nothing_changes_or_aliases_the_object(adjusted, fingerprint):
     ],
 )
 def test_errors(adata, call, message):
-    og.tl.overgfm(adata, 2, mask_var=np.arange(60) >= 5)
+    og.tl.overgfm(adata, 2, mask_var=np.arange(N_GENES) >= 5)
     with pytest.raises(og.InputError, match=message):
         call(adata)

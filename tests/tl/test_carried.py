@@ -81,7 +81,8 @@ def test_bad_options_change_nothing(studies, fingerprint, options, n_kept, messa
 
 def test_absent_genes_are_named_and_still_have_their_level(simulate):
     whole, adata = (simulate(400) for _ in range(2))
-    adata.X = adata.X.toarray() * ((adata.obs["batch"] == "a").to_numpy()[:, None] | (np.arange(60) >= 10))
+    adata.X = adata.X.toarray()
+    adata.X[adata.obs["batch"] == "b", :10] = 0
     with pytest.warns(og.OverGFMWarning, match="10 features of adata .'gene0'"):
         og.tl.overgfm(adata, 3, batch_key="batch")
     og.tl.overgfm(whole, 3, batch_key="batch")
@@ -96,7 +97,7 @@ def test_a_querys_genes_that_are_all_zeros_are_missing_without_batches_too(simul
     query = simulate(300, seed=1)
     with pytest.warns(og.OverGFMWarning, match="lacks 20"):
         expected = og.tl.project(query[:, 20:], fitted, copy=True).obsm["X_overgfm"]
-    query.X = query.X.toarray() * (np.arange(60) >= 20)
+    query.X = query.X.toarray() * (np.arange(query.n_vars) >= 20)
     with pytest.warns(og.OverGFMWarning, match="20 features of adata"):
         og.tl.project(query, fitted)
     assert_same(query.obsm["X_overgfm"], expected, 2e-2)

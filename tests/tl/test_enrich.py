@@ -56,9 +56,10 @@ def test_no_overlap_gives_an_empty_table():
 
 
 def test_an_object_as_background_stands_for_its_fitted_genes(mudata, modalities):
+    modalities["rna"] = modalities["rna"][:, : len(GENES)].copy()
     modalities["rna"].var_names = GENES
     mdata = mudata.MuData(modalities)
-    og.tl.overgfm(mdata, 2, mask_var={"rna": np.arange(60) < 58}, key_added="k")
+    og.tl.overgfm(mdata, 2, mask_var={"rna": np.arange(len(GENES)) < 58}, key_added="k")
     result = enrich(LISTS, SETS, background=mdata, key="k", modality="rna", min_size=1)
     pd.testing.assert_frame_equal(result, enrich(LISTS, SETS, background=GENES[:58], min_size=1))
     assert not result.equals(enrich(LISTS, SETS, background=GENES, min_size=1))

@@ -9,6 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 import overgfm_sc as og
+from tests.conftest import N_CELLS, N_GENES
 
 VIEWS = ("lognorm", "counts", "binary")
 
@@ -26,15 +27,15 @@ def assert_finite(adata):
 
 
 def test_slots(adata):
-    used = np.arange(60) % 4 > 0
+    used = np.arange(N_GENES) % 4 > 0
     adata.var["highly_variable"] = used
     assert og.tl.overgfm(adata, 4) is None
     factors, uns = adata.obsm["X_overgfm"], adata.uns["overgfm"]
-    assert (type(factors), factors.shape, factors.dtype) == (np.ndarray, (150, 4), np.float32)
+    assert (type(factors), factors.shape, factors.dtype) == (np.ndarray, (N_CELLS, 4), np.float32)
     assert (np.diff(factors.var(axis=0)) <= 0).all()
     for view in VIEWS:
         loadings = adata.varm[f"overgfm_{view}"]
-        assert loadings.shape == (60, 4)
+        assert loadings.shape == (N_GENES, 4)
         assert not loadings[~used].any()
         np.testing.assert_array_equal(adata.var[f"overgfm_{view}_dispersion"] > 0, used)
         np.testing.assert_array_equal(adata.var[f"overgfm_{view}_dispersion"].isna(), ~used)
@@ -58,7 +59,7 @@ def test_factors_times_loadings_is_the_low_rank_term():
 def test_whitening_changes_only_the_basis(adata, method, assert_same):
     plain, white = (fit(adata.copy(), method=method, whiten=whiten) for whiten in (False, True))
     factors = white.obsm["X_overgfm"]
-    np.testing.assert_allclose(factors.T @ factors / 150, np.eye(3), atol=1e-4)
+    np.testing.assert_allclose(factors.T @ factors / N_CELLS, np.eye(3), atol=1e-4)
     assert_same(*(a.obsm["X_overgfm"] @ a.varm["overgfm_counts"].T for a in (plain, white)), 1e-4)
 
 
@@ -70,12 +71,12 @@ def test_the_papers_recipe_is_og_fit(adata, assert_same):
 
 
 def test_every_array_type_gives_the_same_and_is_left_alone(
-    adata, fitted, array_type, assert_same, fingerprint
+    panel, fitted_panel, array_type, assert_same, fingerprint
 ):
-    matrix = array_type(adata.X.toarray())
+    matrix = array_type(panel.X.toarray())
     before = fingerprint(matrix)
     # Dask's own blocks set the order of the sums.
-    assert_same(fit(AnnData(matrix)), fitted, 2e-2 if hasattr(matrix, "dask") else 0)
+    assert_same(fit(AnnData(matrix)), fitted_panel, 2e-2 if hasattr(matrix, "dask") else 0)
     assert fingerprint(matrix) == before
 
 
@@ -99,14 +100,15 @@ def test_a_view_leaves_its_parent_alone(adata, dense, assert_same, fingerprint):
     "name", [lambda k: "same", str, lambda k: f"細胞/é {k}"], ids=["repeated", "numeric", "non-ASCII"]
 )
 def test_names_make_no_difference(adata, fitted, name, assert_same):
-    adata.obs_names, adata.var_names = [name(i) for i in range(150)], [name(j) for j in range(60)]
+    adata.obs_names = [name(i) for i in range(N_CELLS)]
+    adata.var_names = [name(j) for j in range(N_GENES)]
     assert_same(fit(adata), fitted)
     assert_same(og.tl.project(adata, adata, copy=True), og.tl.project(fitted, fitted, copy=True))
 
 
 @pytest.mark.parametrize("form", ["default", "column", "array", "list", "nullable", "object", "shuffled"])
 def test_a_mask_is_a_subset_with_the_totals_of_all_genes(adata, form, assert_same):
-    mask = pd.Series(np.arange(60) % 3 > 0, adata.var_names)
+    mask = pd.Series(np.arange(N_GENES) % 3 > 0, adata.var_names)
     expected = fit(adata[:, mask].copy(), size_factors=adata.X.sum(axis=1))
     adata.var["highly_variable" if form == "default" else "chosen"] = mask
     given = {
@@ -122,9 +124,11 @@ def test_a_mask_is_a_subset_with_the_totals_of_all_genes(adata, form, assert_sam
     assert_same(adata.varm["overgfm_counts"][mask], expected.varm["overgfm_counts"])
 
 
-def test_no_mask_overrides_highly_variable(adata, fitted, assert_same):
-    adata.var["highly_variable"] = np.arange(60) < 9
-    assert_same(fit(adata, mask_var=None), fitted)
+def test_no_mask_overrides_highly_variable(adata, assert_same):
+    without_flags = fit(adata.copy(), mask_var=None)
+    adata.var["highly_variable"] = np.arange(N_GENES) < 9
+    assert_same(fit(adata, mask_var=None), without_flags)
+    assert adata.var["overgfm_selected"].all()
 
 
 @pytest.mark.parametrize("form", ["column", "scaled", "shuffled", "nullable"])
@@ -304,12 +308,12 @@ def test_the_refusal_says_where_counts_are(adata):
         ({"layer": {"rna": "umi"}}, "the data is an AnnData"),
         ({"mask_var": "hvg"}, "'hvg'.*'score'"),
         ({"mask_var": "score"}, "dtype float64.*True or False"),
-        ({"mask_var": np.ones(59, bool)}, r"\(59,\).*60 features"),
-        ({"mask_var": np.arange(60)}, "True or False"),
+        ({"mask_var": np.ones(59, bool)}, rf"\(59,\).*{N_GENES:,} features"),
+        ({"mask_var": np.arange(N_GENES)}, "True or False"),
         ({"mask_var": ["gene1", "gene2"]}, "True or False"),
-        ({"mask_var": [True] * 59 + [None]}, "no missing"),
-        ({"mask_var": np.zeros(60, bool)}, "selects no feature"),
-        ({"mask_var": pd.Series(True, [f"other{j}" for j in range(60)])}, "'other0'.*'gene0'"),
+        ({"mask_var": [True] * (N_GENES - 1) + [None]}, "no missing"),
+        ({"mask_var": np.zeros(N_GENES, bool)}, "selects no feature"),
+        ({"mask_var": pd.Series(True, [f"other{j}" for j in range(N_GENES)])}, "'other0'.*'gene0'"),
         ({"size_factors": "depth"}, "'depth'.*'age'"),
         ({"size_factors": "batch"}, "not numeric"),
         ({"size_factors": np.ones(3)}, "150 cells"),
@@ -320,7 +324,7 @@ def test_the_refusal_says_where_counts_are(adata):
         ({"views": ("counts", "counts")}, "repeats"),
         ({"views": ()}, "nothing to fit"),
         *[({"n_comps": bad}, "positive integer") for bad in (0, -1, 2.5, True, "many", [3])],
-        ({"n_comps": 61}, "at most 60"),
+        ({"n_comps": N_CELLS}, f"at most {N_CELLS - 1}"),
         ({"method": "em"}, "'variational' or 'paper'"),
         ({"method": "paper", "batch_key": "batch"}, "no batches"),
         ({"max_iter": 0}, "max_iter"),
@@ -377,9 +381,9 @@ def test_logging_follows_scanpys_verbosity(adata, log, capsys):
     fit(adata)
     for part in (
         "computing OverGFM",
-        "adata.X has 150 cells and 60 features",
+        f"adata.X has {N_CELLS} cells and {N_GENES:,} features",
         "fitted as RNA, judging by its counts",
-        "the factors use 60 features of adata.X",
+        f"the factors use {N_GENES:,} features of adata.X",
         "'X_overgfm'",
     ):
         assert part in log.getvalue()

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import overgfm_sc as og
+from tests.conftest import N_GENES
 
 
 def project(query, reference, **options):
@@ -27,7 +28,7 @@ def query(simulate):
         {"size_factors": "age"},
         {"views": "continuous"},
         {"overdispersion": False},
-        {"mask_var": np.arange(60) > 9},
+        {"mask_var": np.arange(N_GENES) > 9},
         {"covariates": ["age", "batch"]},
         {"batch_key": "batch"},
         {"method": "paper", "views": ("log1p", "counts"), "max_iter": 100},
@@ -51,15 +52,17 @@ def test_only_the_factors_and_what_is_known_of_each_cell_are_written(query, fitt
     assert (fingerprint(query), fingerprint(fitted)) == before
 
 
-def test_every_array_type_gives_the_same(adata, fitted, array_type, assert_same, fingerprint):
-    matrix = array_type(adata.X.toarray())
+def test_every_array_type_gives_the_same(panel, fitted_panel, array_type, assert_same, fingerprint):
+    matrix = array_type(panel.X.toarray())
     before = fingerprint(matrix)
-    assert_same(project(anndata.AnnData(matrix, var=adata.var), fitted), project(adata, fitted), 1e-2)
+    assert_same(
+        project(anndata.AnnData(matrix, var=panel.var), fitted_panel), project(panel, fitted_panel), 1e-2
+    )
     assert fingerprint(matrix) == before
 
 
 def test_features_are_matched_by_name(query, fitted, assert_same):
-    order = np.random.default_rng(0).permutation(60)
+    order = np.random.default_rng(0).permutation(N_GENES)
     assert_same(project(query[:, order], fitted), project(query, fitted))
     assert_same(project(query, fitted[:, order]), project(query, fitted), 1e-2)
 
@@ -69,7 +72,7 @@ def test_a_cell_is_placed_alone_as_in_company(query, fitted, assert_same):
 
 
 def test_empty_cells_are_placed(query, fitted):
-    query.X = query.X.toarray() * (np.arange(60) > 0)[:, None]
+    query.X = query.X.toarray() * (np.arange(query.n_obs) > 0)[:, None]
     assert np.isfinite(project(query, fitted)).all()
     assert np.isfinite(project(query[0], fitted)).all()
 
@@ -81,36 +84,38 @@ def test_genes_that_the_reference_never_had_do_not_count_as_depth(adata, assert_
 
 @pytest.mark.filterwarnings("ignore:Transforming to str index")  # anndata 0.12.0, of no cells
 def test_genes_that_the_reference_dropped_after_the_fit_do(adata, assert_same):
-    reference = og.tl.overgfm(adata, 2, mask_var=np.arange(60) < 25, copy=True)
+    reference = og.tl.overgfm(adata, 2, mask_var=np.arange(N_GENES) < 25, copy=True)
     assert_same(project(adata, reference[:0, :25].copy()), project(adata, reference))
 
 
 def test_absent_features_are_missing_and_not_zero(query, fitted):
-    with pytest.warns(og.OverGFMWarning, match="lacks 20 of the 60") as caught:
-        missing = project(query[:, 20:], fitted)
+    n_absent = N_GENES // 3
+    with pytest.warns(og.OverGFMWarning, match=f"lacks {n_absent} of the {N_GENES:,}") as caught:
+        missing = project(query[:, n_absent:], fitted)
     assert len(caught) == 1
     whole = project(query, fitted)
-    query.X = query.X.toarray() * (np.arange(60) >= 20)
-    query.X[0, :20] = 1  # or they would be found to be missing
+    query.X = query.X.toarray() * (np.arange(N_GENES) >= n_absent)
+    query.X[0, :n_absent] = 1  # or they would be found to be missing
     assert np.linalg.norm(missing - whole) < 0.7 * np.linalg.norm(project(query, fitted) - whole)
 
 
 @pytest.mark.filterwarnings("ignore:.* names are not unique")
 def test_a_repeated_name_is_not_guessed_at(query, fitted, assert_same):
-    with pytest.warns(og.OverGFMWarning, match="lacks 2 of the 60"):
+    with pytest.warns(og.OverGFMWarning, match=f"lacks 2 of the {N_GENES:,}"):
         expected = project(query[:, 2:], fitted)
     query.var_names = ["gene0", "gene0", *query.var_names[2:]]
-    with pytest.warns(og.OverGFMWarning, match="lacks 2 of the 60"):
+    with pytest.warns(og.OverGFMWarning, match=f"lacks 2 of the {N_GENES:,}"):
         assert_same(project(query, fitted), expected)
 
 
 def test_the_overlap_rule(query, fitted):
-    with pytest.warns(og.OverGFMWarning, match="lacks 42"):
-        project(query[:, :18], fitted)
-    with pytest.raises(og.InputError, match=r"17 of the 60.*30%"):
-        project(query[:, :17], fitted)
+    fewest = N_GENES * 3 // 10
+    with pytest.warns(og.OverGFMWarning, match=f"lacks {N_GENES - fewest}"):
+        project(query[:, :fewest], fitted)
+    with pytest.raises(og.InputError, match=f"{fewest - 1} of the {N_GENES:,}.*30%"):
+        project(query[:, : fewest - 1], fitted)
     query.var_names = query.var_names.str.upper()
-    with pytest.raises(og.InputError, match=r"0 of the 60.*'GENE0'.*'gene0'"):
+    with pytest.raises(og.InputError, match=f"0 of the {N_GENES:,}.*'GENE0'.*'gene0'"):
         project(query, fitted)
 
 

@@ -42,7 +42,7 @@ def test_odd_batches_are_handled(adata, batch):
     adata.obs["odd"] = batch
     og.tl.overgfm(adata, 3, batch_key=["odd", "batch"])
     assert np.isfinite(adata.obsm["X_overgfm"]).all()
-    assert og.get.coefficients(adata).shape == (60, len(set(batch)) + 2)
+    assert og.get.coefficients(adata).shape == (adata.n_vars, len(set(batch)) + 2)
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_what_is_a_gene():
 
 
 def test_spike_ins_and_summary_rows_set_neither_depth_nor_factors(adata, fitted, assert_same):
-    extra = np.random.default_rng(0).integers(1000, size=(150, 2))
+    extra = np.random.default_rng(0).integers(1000, size=(adata.n_obs, 2))
     var = pd.DataFrame(index=[*adata.var_names, "ERCC-00002", "__no_feature"])
     with pytest.warns(og.OverGFMWarning, match="1 features .'__no_feature"):
         found = og.tl.overgfm(ad.AnnData(sparse.hstack([adata.X, extra], "csr"), var=var), 3, copy=True)
@@ -61,7 +61,7 @@ def test_spike_ins_and_summary_rows_set_neither_depth_nor_factors(adata, fitted,
 @pytest.mark.parametrize("rows", [np.s_[:60], np.s_[200:260], np.s_[1140:], np.s_[7::20]], ids=range(4))
 @pytest.mark.parametrize("step", ["logged", "normalised", "scaled"])
 def test_one_transformed_sample_is_named(simulate, rows, step):
-    adata = simulate(1200)
+    adata = simulate(1200, n_genes=60)
     adata.X, adata.obs["sample"] = adata.X.toarray(), "plain"
     part = adata[rows].copy()
     sc.pp.normalize_total(part, target_sum=1e4)
@@ -84,7 +84,7 @@ def test_a_layer_that_one_sample_lacks_is_blamed(adata, fill):
 
 
 def test_flags_with_missing_values(adata, fitted, assert_same):
-    adata.var["highly_variable"] = [True] * 20 + [False] * 20 + [np.nan] * 20
+    adata.var["highly_variable"] = [True] * 20 + [False] * (adata.n_vars - 40) + [np.nan] * 20
     with pytest.warns(og.OverGFMWarning, match="missing for 20 features"):
         assert_same(og.tl.overgfm(adata, 3, copy=True), fitted)
     with pytest.raises(og.InputError, match="missing for 20 features"):
@@ -95,10 +95,10 @@ def test_flags_with_missing_values(adata, fitted, assert_same):
 def test_a_transposed_table(adata, sign):
     if sign == "barcodes":
         adata.obs_names = [
-            "".join(row) + "-1" for row in np.random.default_rng(0).choice(list("ACGT"), (150, 16))
+            "".join(row) + "-1" for row in np.random.default_rng(0).choice(list("ACGT"), (adata.n_obs, 16))
         ]
     else:
-        adata.var_names = [f"ENSG{k:011}" if sign == "ids" else f"Rpl{k}" for k in range(60)]
+        adata.var_names = [f"ENSG{k:011}" if sign == "ids" else f"Rpl{k}" for k in range(adata.n_vars)]
     og.tl.overgfm(adata, 3, copy=True)
     with pytest.warns(og.OverGFMWarning, match="transposed"):
         og.tl.overgfm(adata.copy().T, 3)
@@ -120,8 +120,8 @@ def test_a_layer_of_one_splicing_state_is_not_recommended(adata):
 
 
 def test_no_stored_key_is_invalid_on_windows(adata, tmp_path):
-    adata.var_names = [f"chr1:{k}00-{k}99|{'x' * 90}" for k in range(60)]
-    adata.var["feature_types"] = ["Peaks"] * 50 + ["Antibody Capture"] * 10
+    adata.var_names = [f"chr1:{k}00-{k}99|{'x' * 90}" for k in range(adata.n_vars)]
+    adata.var["feature_types"] = ["Peaks"] * (adata.n_vars - 10) + ["Antibody Capture"] * 10
     og.tl.overgfm(adata, 3)
     og.tl.programs(adata)
     adata.write_zarr(tmp_path / "a.zarr")

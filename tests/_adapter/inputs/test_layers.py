@@ -45,7 +45,8 @@ def test_raw_is_matched_after_either_side_was_renamed(adata, change, assert_same
     if change == "symbols":
         data.var["id"], data.var_names = data.var_names, "symbol of " + data.var_names
     else:
-        var = pd.DataFrame({"_index": adata.var_names} if change == "seurat" else {}, map(str, range(60)))
+        row_numbers = map(str, range(adata.n_vars))
+        var = pd.DataFrame({"_index": adata.var_names} if change == "seurat" else {}, row_numbers)
         data.raw = AnnData(adata.X, var=var)
     assert_same(fit(data), expected)
 
@@ -59,7 +60,8 @@ def test_what_raw_cannot_give_is_refused(adata):
     data.raw = adata[:, 5:]
     with pytest.raises(og.InputError, match=r"lacks 5 of the features.*mask_var"):
         fit(data)
-    assert fit(data, mask_var=np.arange(60) >= 5).var["overgfm_selected"].sum() == 55
+    is_in_raw = np.arange(data.n_vars) >= 5
+    assert fit(data, mask_var=is_in_raw).var["overgfm_selected"].sum() == data.n_vars - 5
 
 
 @pytest.mark.filterwarnings("ignore:.*are fractional")
@@ -103,7 +105,8 @@ def test_the_check_can_be_overruled_but_not_for_negative_values(adata, assert_sa
 
 @pytest.mark.parametrize("views", [None, "continuous"])
 def test_nan_is_refused_only_where_it_is_fitted(adata, views, assert_same):
-    adata.X, rest = adata.X.toarray(), np.arange(60) != 7
+    adata.X = adata.X.toarray()
+    rest = np.arange(adata.n_vars) != 7
     adata.X[::2, 7] = np.nan
     fitted = fit(adata, views=views, mask_var=rest)
     assert_same(fitted, fit(adata[:, rest].copy(), views=views, mask_var=None))
@@ -118,7 +121,7 @@ def test_ragged_options_and_list_valued_labels_are_refused(adata):
         fit(adata, mask_var=ragged)
     with pytest.raises(og.InputError, match="`size_factors`"):
         fit(adata, size_factors=ragged)
-    adata.obs["lanes"] = [["a", "b"][: 1 + k % 2] for k in range(150)]
+    adata.obs["lanes"] = [["a", "b"][: 1 + k % 2] for k in range(adata.n_obs)]
     for option in ("batch_key", "covariates"):
         with pytest.raises(og.InputError, match=r"'lanes' holds \['a'\].*single value"):
             fit(adata, **{option: "lanes"})
@@ -126,7 +129,7 @@ def test_ragged_options_and_list_valued_labels_are_refused(adata):
 
 def test_corrected_counts_that_fail_the_check_are_not_passed_over_in_silence(adata):
     counts = adata.layers["counts"] = adata.X.toarray()
-    adata.X = np.maximum(counts - np.linspace(0.25, 0.75, 60), 0)
+    adata.X = np.maximum(counts - np.linspace(0.25, 0.75, adata.n_vars), 0)
     with pytest.warns(og.OverGFMWarning, match="less ambient RNA"):
         og.tl.overgfm(adata, 2)
     assert adata.uns["overgfm"]["params"]["layer"] == "counts"

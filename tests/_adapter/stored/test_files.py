@@ -49,10 +49,9 @@ READERS = {
 
 @pytest.mark.parametrize("how", ["h5ad", "zarr", "backed", "lazy h5ad"])
 def test_a_fit_survives_a_round_trip(adata, tmp_path, how, assert_same):
-    adata.obs["lab"] = np.array(["é/1", "2"])[np.arange(150) % 2]
-    og.tl.overgfm(
-        adata, "svr", q_max=3, batch_key="lab", covariates=["age", "kind"], mask_var=np.arange(60) > 5
-    )
+    adata.obs["lab"] = np.array(["é/1", "2"])[np.arange(adata.n_obs) % 2]
+    mask = np.arange(adata.n_vars) > 5
+    og.tl.overgfm(adata, "svr", q_max=3, batch_key="lab", covariates=["age", "kind"], mask_var=mask)
     suffix, read = READERS[how]
     back = read(write(adata, tmp_path, suffix))
     assert_same(project(adata, back), project(adata, adata), 0)
@@ -101,22 +100,24 @@ def test_a_mudata_fit_survives_a_round_trip_and_subsetting(mudata, mdata, tmp_pa
     back = (mudata.read_h5mu if suffix == "h5mu" else mudata.read_zarr)(write(mdata, tmp_path, suffix))
     assert_same(project(mdata, back), project(mdata, mdata), 0)
     expected = og.get.denoised(mdata, modality="atac").iloc[10:40, :30]
-    for part in (back[10:40, :90], back[10:40, :90].copy()):
+    n_kept = mdata["rna"].n_vars + 30
+    for part in (back[10:40, :n_kept], back[10:40, :n_kept].copy()):
         assert_same(og.get.denoised(part, modality="atac"), expected)
 
 
 @pytest.mark.parametrize("container", [np.array, sparse.csr_matrix, sparse.csc_matrix])
 @pytest.mark.parametrize("how", list(READERS)[2:])
-def test_files_as_input(adata, tmp_path, how, container, assert_same):
-    adata.X, adata.var["highly_variable"] = container(adata.X.toarray()), np.arange(60) > 5
+def test_files_as_input(panel, tmp_path, how, container, assert_same):
+    panel.X = container(panel.X.toarray())
+    panel.var["highly_variable"] = np.arange(panel.n_vars) > 5
     suffix, read = READERS[how]
-    stored = read(write(adata, tmp_path, suffix))
-    for data in (adata, stored):
+    stored = read(write(panel, tmp_path, suffix))
+    for data in (panel, stored):
         og.tl.overgfm(data, 2, batch_key="batch", covariates="age")
-    assert_same(stored, adata, 1e-2)
-    assert_same(og.get.denoised(stored), og.get.denoised(adata), 1e-2)
-    og.tl.project(stored, adata, key_added="k")
-    assert_same(stored.obsm["k"], project(adata, adata), 1e-2)
+    assert_same(stored, panel, 1e-2)
+    assert_same(og.get.denoised(stored), og.get.denoised(panel), 1e-2)
+    og.tl.project(stored, panel, key_added="k")
+    assert_same(stored.obsm["k"], project(panel, panel), 1e-2)
     og.tl.overgfm(stored, 2, views="counts")
     assert list(stored.varm) == ["overgfm_counts"]
     assert "overgfm_binary_dispersion" not in stored.var.columns
