@@ -1,18 +1,26 @@
 """The default method against its dense twin, and the inputs on which it once went wrong."""
 
+import re
 import warnings
+from unittest import mock
 
 import anndata as ad
 import numpy as np
 import pytest
 import scanpy as sc
 from scipy.spatial.distance import pdist
+from threadpoolctl import threadpool_limits
 
 import overgfm_sc as og
 from benchmarks import ablation, real, yardstick
-from overgfm_sc.core.method.features import CHOSEN_GENES
+from benchmarks.atlas import atlas
+from overgfm_sc.core.method.features import CHOSEN_GENES, LOG_GENES
+from overgfm_sc.core.solvers import variational
 from tests import dense_twin
 from tests.conftest import N_GENES
+
+#: Rounding in float32 moves a result by less than this share.
+ROUNDING = 1e-5
 
 
 def distance_error(first, second):
@@ -21,10 +29,15 @@ def distance_error(first, second):
     return np.linalg.norm(first - second)
 
 
+def twin_of(adata):
+    with threadpool_limits(1, "blas"):  # more threads only spin in so small an SVD
+        return dense_twin.embed(adata.X.toarray().astype(float))
+
+
 @pytest.mark.parametrize(("name", "n_cells"), [("kang", 1000), ("merfish", 1500), ("starmap", 3190)])
 def test_the_engine_matches_its_dense_twin(shared, name, n_cells):
     adata = real.raw_counts(name, n_cells)
-    twin = dense_twin.embed(adata.X.toarray().astype(float))
+    twin = twin_of(adata)
     engine = og.tl.overgfm(adata, copy=True).obsm["X_overgfm"]
     assert distance_error(engine, twin) < 0.02
     assert np.subtract(
@@ -34,11 +47,67 @@ def test_the_engine_matches_its_dense_twin(shared, name, n_cells):
         assert distance_error(og.tl.overgfm(adata, copy=True).obsm["X_overgfm"], twin) > 0.04
 
 
-@pytest.mark.parametrize("change", ablation.CHANGES[1:], ids=lambda change: change.title)
-def test_each_ablation_names_parts_of_the_engine_and_still_fits(change, adata):
+def test_the_engine_matches_its_dense_twin_on_simulated_genes_that_it_chooses_among():
+    adata = atlas(600, 2000, density=0.15)
+    twin = twin_of(adata)
+    og.tl.overgfm(adata)
+    assert adata.var["overgfm_selected"].sum() == CHOSEN_GENES
+    assert distance_error(adata.obsm["X_overgfm"], twin) < 0.02
+    for another_method in ({"GENE_POWER": 1}, {"CHOSEN_GENES": adata.n_vars}):
+        with ablation.changed(another_method):
+            og.tl.overgfm(adata)
+        assert distance_error(adata.obsm["X_overgfm"], twin) > 0.02
+
+
+def three_assays(simulate):
+    """RNA, ATAC and antibodies. Five genes are in only two cells, and five have a count beyond the cap."""
+    counts = simulate(n_genes=148).X.toarray()
+    types = ["Gene Expression"] * 100 + ["Peaks"] * 40 + ["Antibody Capture"] * 8
+    counts[:, -8:] = np.random.default_rng(0).poisson(50 + 20 * counts[:, -8:])
+    counts[:, :5] = 0
+    counts[:2, :5] = 10
+    counts[2, 5:10] = 100
+    return ad.AnnData(counts, var={"feature_types": types})
+
+
+def data_to_act_on(change):
+    """Name the smallest of the `ablation_cases` that reaches the limit which the change moves."""
+    if "LEARNING_CELLS" in change.names or "EM_CELLS" in change.names:
+        return "many cells"
+    if change.names.get("LOG_GENES", 0) > LOG_GENES:
+        return "many genes"
+    if "LOG_GENES" in change.names or "CHOSEN_GENES" in change.names:
+        return "genes to choose"
+    return "three assays"
+
+
+@pytest.fixture(scope="module")
+def ablation_cases(simulate):
+    """Fitted data by name. Five of the eight axes are noise, which stage 4 acts on."""
+    cases = {
+        "three assays": three_assays(simulate),
+        "genes to choose": simulate(),
+        "many cells": simulate(2500, 60),
+        "many genes": simulate(100, LOG_GENES + 500),
+    }
+    return {name: og.tl.overgfm(data, 8, copy=True) for name, data in cases.items()}
+
+
+@pytest.mark.parametrize("change", ablation.CHANGES, ids=lambda change: change.title)
+def test_each_ablation_changes_the_result_of_its_stage(change, ablation_cases):
+    usual = ablation_cases[data_to_act_on(change)]
     with ablation.changed(change.names):
-        og.tl.overgfm(adata, 3)
-    assert np.isfinite(adata.obsm["X_overgfm"]).all()
+        ablated = og.tl.overgfm(usual, 8, copy=True)
+    if change.stage == "3":  # the count model hardly moves the cells
+        usual_counts = og.get.denoised(usual).to_numpy()
+        ablated_counts = og.get.denoised(ablated).to_numpy()
+        difference = np.linalg.norm(ablated_counts - usual_counts) / np.linalg.norm(usual_counts)
+    else:
+        difference = distance_error(ablated.obsm["X_overgfm"], usual.obsm["X_overgfm"])
+    if change.names:
+        assert ROUNDING < difference < np.inf
+    else:
+        assert difference == 0
 
 
 def test_the_standard_fixtures_choose_genes(fitted, adjusted, mdata):
@@ -59,9 +128,12 @@ def test_plain_arrays_get_the_same_method(fitted, modalities, mdata):
         og.fit([og.Counts(fitted.X), og.Poisson(fitted.X)])
 
 
-def test_the_documented_tolerance_is_the_default(adata, fitted):
-    og.tl.overgfm(adata, 3, tol=0.01)
-    np.testing.assert_array_equal(adata.obsm["X_overgfm"], fitted.obsm["X_overgfm"])
+def test_the_documented_tolerance_is_the_default(adata):
+    documented = re.search(r"per number that it fits: ([\d.]+) by default", og.tl.overgfm.__doc__)[1]
+    with mock.patch.object(variational, "maximise", wraps=variational.maximise) as ascents:
+        og.tl.overgfm(adata, 3)
+    last_ascent = ascents.call_args  # the earlier one is the warm-up
+    assert last_ascent.kwargs["tol"] == float(documented)
 
 
 @pytest.mark.parametrize("subset", [False, True])
