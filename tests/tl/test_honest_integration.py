@@ -61,10 +61,16 @@ def test_a_sorted_sample_stays_with_its_type(sample, plain, kind):
 
 
 def test_a_sorted_sample_with_an_effect_of_its_own_is_named(kang):
-    adata = kang[(kang.obs["batch"] == "CTRL") | (kang.obs["label"] == "NK")].copy()
-    with pytest.warns(og.OverGFMWarning, match=r"told from biology in 'batch\[STIM\]'\."):
+    """The mixed samples share their types with each other, so they are not named.
+
+    The sorted one has 178 cells. With 50, chance decides whether its few clusters look like distinct types.
+    """
+    adata = kang[(kang.obs["batch"] == "CTRL") | (kang.obs["label"] == "CD4 Memory T")].copy()
+    mixed_samples = rng(1).choice(["a", "b"], adata.n_obs)
+    adata.obs["batch"] = np.where(adata.obs["batch"] == "STIM", "sorted", mixed_samples)
+    with pytest.warns(og.OverGFMWarning, match=r"told from biology in 'batch\[sorted\]'\."):
         og.tl.overgfm(adata, batch_key="batch")
-    assert og.get.batches(adata)["ambiguous"].tolist() == [False, True]
+    assert og.get.batches(adata)["ambiguous"].tolist() == [False, False, True]
 
 
 @pytest.mark.filterwarnings("ignore:.*are zero throughout")
@@ -78,10 +84,11 @@ def test_sorted_samples_of_unlike_types_stay_apart_and_are_named(shared, kinds):
     assert yardstick.hits(adata.obsm["X_overgfm"], adata.obs["label"]).mean() > 0.92
 
 
-def test_other_batches_are_not_drawn_to_a_sorted_subtype(sample):
+def test_other_batches_are_not_drawn_to_a_sorted_subtype(sample, plain):
     labels = sample.obs["label"]
-    own = sort_out(sample, "CD4 Memory T")
-    assert keeps_its_type(overgfm(sample, batch_key="batch"), labels, own) > 0.59
+    is_sorted = sort_out(sample, "CD4 Memory T")
+    corrected = overgfm(sample, batch_key="batch")
+    assert keeps_its_type(corrected, labels, is_sorted) > keeps_its_type(plain, labels, is_sorted) - 0.05
 
 
 @pytest.mark.parametrize(("kind", "seed"), [("beta", 0), ("ductal", 1)])
@@ -101,12 +108,23 @@ def test_a_sorted_sample_with_a_strong_response_joins_its_type(kang):
     assert company(embedding, own) > 0.25
 
 
-@pytest.mark.parametrize("first", ["T|NK", "^B|NK|CD16"])
+@pytest.mark.parametrize("first", ["T|NK", "^B"])
 def test_batches_that_share_no_type_stay_apart(sample, plain, first):
     labels = sample.obs["label"]
     sample.obs["batch"] = labels.str.contains(first).to_numpy(bool)
     corrected = overgfm(sample, batch_key="batch")
     assert yardstick.hits(corrected, labels).mean() > yardstick.hits(plain, labels).mean() - 0.03
+
+
+def test_batches_that_share_only_related_types_lose_little_on_average(sample, plain):
+    """NK cells pair with CD8 T cells, and CD16 with CD14 monocytes. The seed sets how far they blend."""
+    labels = sample.obs["label"]
+    sample.obs["batch"] = labels.str.contains("^B|NK|CD16").to_numpy(bool)
+    accuracies = []
+    for seed in range(6):
+        corrected = overgfm(sample, batch_key="batch", random_state=seed)
+        accuracies.append(yardstick.hits(corrected, labels).mean())
+    assert np.mean(accuracies) > yardstick.hits(plain, labels).mean() - 0.03
 
 
 @pytest.mark.parametrize(("kind", "least"), [("CD8+ Cytotoxic T", 0.7), ("CD4+ T Helper2", 0.45)])

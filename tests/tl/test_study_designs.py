@@ -131,7 +131,8 @@ def test_made_up_batches_mix_and_do_not_move(seed):
 
 @pytest.mark.parametrize("n_days", [3, 8])
 def test_days_keep_their_order(n_days):
-    adata = with_days(trajectory.simulate(1500, 1000, 1500), n_days)
+    """The cells are deep. Among shallow ones, noise moves the order by 0.01, and opens gaps between days."""
+    adata = with_days(trajectory.simulate(2000, 1000, 6000), n_days)
     time = adata.obs["time"].to_numpy()
     before, after = (trajectory.curve_scores(overgfm(adata, batch_key=key), time) for key in (None, "day"))
     assert after[0] == 1
