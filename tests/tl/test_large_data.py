@@ -16,6 +16,7 @@ from scipy import sparse
 import overgfm_sc as og
 from benchmarks.atlas import RARE, atlas
 from benchmarks.yardstick import hits
+from overgfm_sc.core.data.problem import Problem
 from overgfm_sc.core.execution import cluster
 
 #: The relative distance from the embedding in memory, as the manual states it.
@@ -71,6 +72,21 @@ def test_tol_and_max_iter_govern_a_sampled_fit(cells):
     assert tight[-1] > usual[-1]
     with pytest.warns(og.OverGFMWarning, match="max_iter=2"):
         og.tl.overgfm(cells, 5, tol=0, max_iter=2)
+
+
+def test_singular_value_ratios_are_alike_when_the_em_learns_from_a_part_of_the_cells(simulate, monkeypatch):
+    """All three axes are real. The loadings of a spare one are noise, which is larger in fewer cells."""
+    adata = simulate(3200, 200)
+
+    def ratios(seed):
+        og.tl.overgfm(adata, "svr", q_max=3, views=("lognorm", "counts", "binary"), random_state=seed)
+        return adata.uns["overgfm"]["singular_value_ratios"]
+
+    from_all = ratios(0)
+    monkeypatch.setattr("overgfm_sc.core.method.variational_em.EM_CELLS", 800)
+    from_parts = [ratios(seed) for seed in range(3)]
+    assert not np.array_equal(from_parts[0], from_all)
+    np.testing.assert_allclose(np.mean(from_parts, axis=0), from_all, rtol=0.05)
 
 
 @pytest.mark.usefixtures("small_samples")
@@ -194,19 +210,52 @@ def test_a_fit_survives_the_loss_of_workers(client, cells, monkeypatch, n_lost):
     assert distance(lazy, og.tl.overgfm(cells, 5, copy=True)) < TOLERANCE
 
 
-@pytest.mark.parametrize("missing", [None, "cells", "genes"])
-def test_many_cells_get_the_expected_values_of_a_joint_fit(simulate, missing, monkeypatch):
-    adata = simulate(1500, 160)
-    is_odd = np.arange(adata.n_obs) % 2 == 1
-    first, second = adata[:, :80].copy(), adata[~is_odd if missing == "cells" else slice(None), 80:].copy()
-    if missing == "genes":
-        second.X = second.X.multiply(~np.outer(is_odd, np.arange(80) < 40)).tocsr()
-    mdata, expected = mudata.MuData({"first": first, "second": second}), []
-    mdata.obs["lane"] = is_odd
-    for joint_cells in (10_000, 100):
-        monkeypatch.setattr("overgfm_sc.core.method.variational_em.JOINT_CELLS", joint_cells)
-        with pytest.warns(og.OverGFMWarning, match="missing") if missing == "genes" else nullcontext():
-            og.tl.overgfm(mdata, 5, batch_key="lane")
-        expected.append(og.get.denoised(mdata, modality="second", view="lognorm").to_numpy())
-    joint, other = expected
-    assert np.linalg.norm(other - joint) < 0.15 * np.linalg.norm(joint - joint.mean(axis=0))
+@pytest.fixture(scope="module")
+def two_modalities(simulate):
+    """Two modalities. Their depth is given, so that it stays the same when genes are taken away."""
+    adata = simulate(1500, 300)
+    adata.obs["depth"] = adata.X.toarray().sum(axis=1)
+    return {"first": adata[:, :220].copy(), "second": adata[:, 220:].copy()}
+
+
+def expected_counts(modalities):
+    mdata = mudata.MuData({name: adata.copy() for name, adata in modalities.items()})
+    og.tl.overgfm(mdata, 3, batch_key="batch", size_factors="depth")
+    return og.get.denoised(mdata, modality="second", view="counts", keep_effects=False).to_numpy()
+
+
+@pytest.fixture(scope="module")
+def complete(two_modalities):
+    """The expected counts of complete data, which is fitted with its factors taken as known."""
+    return expected_counts(two_modalities)
+
+
+def error(actual, expected):
+    """Relative to how much the expected values vary between cells."""
+    return np.linalg.norm(actual - expected) / np.linalg.norm(expected - expected.mean(axis=0))
+
+
+def test_known_factors_give_the_expected_counts_of_a_joint_fit(two_modalities, complete, monkeypatch):
+    monkeypatch.setattr(Problem, "is_complete", False)
+    joint = expected_counts(two_modalities)
+    assert 0 < error(complete, joint) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:.*are zero throughout")
+@pytest.mark.parametrize("missing", ["cells", "genes"])
+def test_incomplete_data_gets_the_expected_counts_of_complete_data(
+    two_modalities, complete, missing, monkeypatch
+):
+    second = two_modalities["second"].copy()
+    if missing == "cells":
+        second = second[second.obs["batch"] == "a"].copy()
+    else:
+        second.X = second.X.toarray()
+        second.X[second.obs["batch"] == "b", :40] = 0
+    incomplete = {"first": two_modalities["first"], "second": second}
+    joint_error = error(expected_counts(incomplete), complete)
+    assert joint_error < 0.15
+
+    # The PCA takes what is missing for zeros, so holding its factors fixed does worse.
+    monkeypatch.setattr(Problem, "is_complete", True)
+    assert joint_error < 0.8 * error(expected_counts(incomplete), complete)
