@@ -55,9 +55,14 @@ def simulate():
     return _simulate
 
 
-@pytest.fixture
-def adata():
+@pytest.fixture(scope="session")
+def _adata():
     return _simulate()
+
+
+@pytest.fixture
+def adata(_adata):
+    return _adata.copy()
 
 
 @pytest.fixture

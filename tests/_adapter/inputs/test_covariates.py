@@ -3,8 +3,14 @@ import pandas as pd
 import pytest
 
 import overgfm_sc as og
+from tests.conftest import N_CELLS
 
-CODES = np.arange(150) % 2
+CODES = np.arange(N_CELLS) % 2
+
+
+@pytest.fixture(scope="module")
+def adjusted_panel(simulate):
+    return og.tl.overgfm(simulate(n_genes=60), 3, batch_key="batch", covariates="age", copy=True)
 
 
 @pytest.mark.parametrize(
@@ -21,18 +27,18 @@ CODES = np.arange(150) % 2
     ],
     ids=["int", "float", "bool", "nullable", "non-ASCII", "categorical", "mixed", "dates"],
 )
-def test_the_type_of_a_batch_label_makes_no_difference(adata, adjusted, batch, assert_same):
-    adata.obs["batch"] = batch
-    og.tl.overgfm(adata, 3, batch_key=["batch"], covariates=pd.Index(["age"]))
-    assert_same(adata, adjusted)
+def test_the_type_of_a_batch_label_makes_no_difference(panel, adjusted_panel, batch, assert_same):
+    panel.obs["batch"] = batch
+    og.tl.overgfm(panel, 3, batch_key=["batch"], covariates=pd.Index(["age"]))
+    assert_same(panel, adjusted_panel)
 
 
 @pytest.mark.parametrize(
     "change", [lambda age: 1e9 + 1e3 * age, lambda age: age.astype("Float64"), lambda age: age.astype(object)]
 )
-def test_the_unit_and_type_of_a_covariate_make_no_difference(adata, adjusted, change, assert_same):
-    adata.obs["age"] = change(adata.obs["age"])
-    assert_same(og.tl.overgfm(adata, 3, batch_key="batch", covariates="age", copy=True), adjusted, 1e-2)
+def test_the_unit_and_type_of_a_covariate_make_no_difference(panel, adjusted_panel, change, assert_same):
+    panel.obs["age"] = change(panel.obs["age"])
+    assert_same(og.tl.overgfm(panel, 3, batch_key="batch", covariates="age", copy=True), adjusted_panel, 1e-2)
 
 
 @pytest.mark.parametrize(

@@ -39,15 +39,15 @@ def test_counts_in_raw_give_the_fit_of_the_objects_own_genes(adata, genes, optio
 
 
 @pytest.mark.parametrize("change", ["seurat", "symbols", "numbers"])
-def test_raw_is_matched_after_either_side_was_renamed(adata, change, assert_same):
+def test_raw_is_matched_after_either_side_was_renamed(panel, change, assert_same):
     genes = slice(None) if change == "numbers" else slice(10, None)
-    data, expected = with_raw(adata, genes), fit(with_raw(adata, genes))
+    data, expected = with_raw(panel, genes), fit(with_raw(panel, genes))
     if change == "symbols":
         data.var["id"], data.var_names = data.var_names, "symbol of " + data.var_names
     else:
-        row_numbers = map(str, range(adata.n_vars))
-        var = pd.DataFrame({"_index": adata.var_names} if change == "seurat" else {}, row_numbers)
-        data.raw = AnnData(adata.X, var=var)
+        row_numbers = map(str, range(panel.n_vars))
+        var = pd.DataFrame({"_index": panel.var_names} if change == "seurat" else {}, row_numbers)
+        data.raw = AnnData(panel.X, var=var)
     assert_same(fit(data), expected)
 
 
@@ -74,17 +74,17 @@ def test_what_raw_cannot_give_is_refused(adata):
         (lambda x, u: x + 1 - 0.15 * u, "counts", "counts"),
     ],
 )
-def test_of_two_candidates_neither_is_passed_over_in_silence(adata, change, where, used, assert_same):
+def test_of_two_candidates_neither_is_passed_over_in_silence(panel, change, where, used, assert_same):
     if where == "raw":
-        adata.raw = adata.copy()
+        panel.raw = panel.copy()
     else:
-        adata.layers["counts"] = adata.X.copy()
-    adata.X.data = change(adata.X.data, np.random.default_rng(0).random(adata.X.nnz)).astype(np.float32)
+        panel.layers["counts"] = panel.X.copy()
+    panel.X.data = change(panel.X.data, np.random.default_rng(0).random(panel.X.nnz)).astype(np.float32)
     with pytest.warns(og.OverGFMWarning, match="both look like counts"):
-        fitted = fit(adata)
-    assert fitted.uns["overgfm"]["params"]["layer"] == used
-    assert_same(fit(adata, layer=used), fitted)
-    og.get.uncertainty(fitted)  # with no second warning
+        fitted_panel = fit(panel)
+    assert fitted_panel.uns["overgfm"]["params"]["layer"] == used
+    assert_same(fit(panel, layer=used), fitted_panel)
+    og.get.uncertainty(fitted_panel)  # with no second warning
 
 
 def test_the_same_counts_twice_are_no_choice(adata):

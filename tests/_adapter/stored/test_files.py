@@ -48,16 +48,16 @@ READERS = {
 
 
 @pytest.mark.parametrize("how", ["h5ad", "zarr", "backed", "lazy h5ad"])
-def test_a_fit_survives_a_round_trip(adata, tmp_path, how, assert_same):
-    adata.obs["lab"] = np.array(["é/1", "2"])[np.arange(adata.n_obs) % 2]
-    mask = np.arange(adata.n_vars) > 5
-    og.tl.overgfm(adata, "svr", q_max=3, batch_key="lab", covariates=["age", "kind"], mask_var=mask)
+def test_a_fit_survives_a_round_trip(panel, tmp_path, how, assert_same):
+    panel.obs["lab"] = np.array(["é/1", "2"])[np.arange(panel.n_obs) % 2]
+    mask = np.arange(panel.n_vars) > 5
+    og.tl.overgfm(panel, "svr", q_max=3, batch_key="lab", covariates=["age", "kind"], mask_var=mask)
     suffix, read = READERS[how]
-    back = read(write(adata, tmp_path, suffix))
-    assert_same(project(adata, back), project(adata, adata), 0)
+    back = read(write(panel, tmp_path, suffix))
+    assert_same(project(panel, back), project(panel, panel), 0)
     for table in (og.get.coefficients, og.get.denoised, og.get.top_features):
-        assert table(back).to_dict() == table(adata).to_dict()
-    assert_same(og.get.model(back).loadings, og.get.model(adata).loadings, 0)
+        assert table(back).to_dict() == table(panel).to_dict()
+    assert_same(og.get.model(back).loadings, og.get.model(panel).loadings, 0)
 
 
 @pytest.mark.parametrize(
@@ -76,11 +76,11 @@ def test_a_fit_survives_a_round_trip(adata, tmp_path, how, assert_same):
     ],
     ids=["default", "paper", "numbers", "numpy strings", "more numpy strings"],
 )
-def test_any_options_can_be_stored(adata, tmp_path, options, assert_same):
-    adata.layers["umi"], adata.var["all"], key = adata.X, True, options.get("key_added")
-    og.tl.overgfm(adata, 1, **options)
-    back = anndata.read_h5ad(write(adata, tmp_path, "h5ad"))
-    assert_same(og.get.denoised(back, key=key), og.get.denoised(adata, key=key), 0)
+def test_any_options_can_be_stored(panel, tmp_path, options, assert_same):
+    panel.layers["umi"], panel.var["all"], key = panel.X, True, options.get("key_added")
+    og.tl.overgfm(panel, 1, **options)
+    back = anndata.read_h5ad(write(panel, tmp_path, "h5ad"))
+    assert_same(og.get.denoised(back, key=key), og.get.denoised(panel, key=key), 0)
 
 
 def test_a_fit_survives_subsetting(adjusted, tmp_path, assert_same):
