@@ -82,6 +82,13 @@ def test_each_form_gives_the_same_sets(name, tmp_path):
     assert read_gene_sets(tmp_path / name, known=KNOWN) == SETS
 
 
+def test_unwanted_genes_end_with_their_set(tmp_path):
+    (tmp_path / "a.txt").write_text(
+        ">B\nexpressed: CD79A, MS4A1, CD19\nnot expressed: MYC\n>NK\nGNLY, NKG7\n"
+    )
+    assert read_gene_sets(tmp_path / "a.txt", known=KNOWN) == SETS
+
+
 @pytest.mark.parametrize("text", [SEURAT, SCANPY, WIDE, FILES["wide with index.csv"]])
 def test_data_frames_too(text):
     table = og.tl.enrich({"all": KNOWN}, pd.read_csv(io.StringIO(text)), background=KNOWN)

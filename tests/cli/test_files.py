@@ -222,6 +222,15 @@ def test_a_matrix_for_each_splicing_state():
         assert_clean(read(folder))
 
 
+def test_two_samples_are_not_taken_for_splicing_states():
+    folder = write_mtx()
+    for path in list(folder.iterdir()):
+        shutil.copy(path, folder / f"s1_{path.name}")
+        path.rename(folder / f"s2__{path.name}")
+    with pytest.raises(InputError, match=r"2 files named like matrix\.mtx.*one sample's matrix"):
+        read(folder)
+
+
 @pytest.mark.parametrize("packed", ["in.h5ad.gz", "in.h5ad.xz", "zip", "gztar"])
 def test_a_packed_h5ad(panel, packed):
     Path("files").mkdir()
@@ -344,13 +353,13 @@ def test_what_cannot_be_written_is_refused_before_the_fit(adata, monkeypatch, ca
 
 
 @pytest.mark.parametrize("output", ["out.h5ad", "out.zarr"])
-def test_a_replaced_output_keeps_its_permissions(adata, output):
+def test_a_replaced_output_keeps_its_permissions(panel, output):
     def modes():
         return {
             (path.is_dir(), stat.S_IMODE(path.stat().st_mode)) for path in Path().rglob(f"{output}/**/*")
         } | {(Path(output).is_dir(), stat.S_IMODE(Path(output).stat().st_mode))}
 
-    adata.write_h5ad("in.h5ad")
+    panel.write_h5ad("in.h5ad")
     assert fit(f"in.h5ad -o {output}") == 0
     for path in (Path(output), *Path(output).rglob("*")):
         path.chmod(0o750 if path.is_dir() else 0o600)

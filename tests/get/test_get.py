@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,6 +105,29 @@ def test_denoised_of_one_or_none(fitted):
     assert og.get.denoised(fitted, [], []).shape == (0, 0)
 
 
+@pytest.mark.parametrize("options", [{}, {"view": "binary"}, {"own_counts": True}], ids=str)
+def test_denoised_needs_less_than_twice_the_memory_of_its_result(fitted, options):
+    cells = np.tile(np.arange(N_CELLS), 20)  # many more than in a block
+    og.get.denoised(fitted, **options)  # compile
+    tracemalloc.start()
+    try:
+        values = og.get.denoised(fitted, cells=cells, **options)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 2 * values.to_numpy().nbytes
+
+
+def test_denoised_refuses_a_result_that_cannot_fit_in_memory(fitted, monkeypatch):
+    result_bytes = 8 * N_CELLS * N_GENES
+    monkeypatch.setattr("overgfm_sc.get._denoised.available_bytes", lambda: result_bytes - 1)
+    with pytest.raises(
+        og.InputError, match=f"{N_CELLS} cells x {N_GENES:,} features need.*`features` or `cells`"
+    ):
+        og.get.denoised(fitted)
+    assert og.get.denoised(fitted, cells=slice(10)).shape == (10, N_GENES)
+
+
 def test_coefficients_match_least_squares():
     rng = np.random.default_rng(0)
     obs = pd.DataFrame(
@@ -177,7 +202,7 @@ def test_nothing_changes_or_aliases_the_object(adjusted, fingerprint):
         (lambda a: og.get.denoised(a, cells=slice("cell1", "cell3")), "150 cells"),
     ],
 )
-def test_errors(adata, call, message):
-    og.tl.overgfm(adata, 2, mask_var=np.arange(N_GENES) >= 5)
+def test_errors(panel, call, message):
+    og.tl.overgfm(panel, 2, mask_var=np.arange(panel.n_vars) >= 5)
     with pytest.raises(og.InputError, match=message):
-        call(adata)
+        call(panel)

@@ -119,6 +119,12 @@ def test_a_query_shows_its_programs_by_group_and_on_an_embedding(adata, raw, dra
         og.pl.programs(raw)
 
 
+def test_only_a_leading_x_is_dropped_from_the_name_of_an_embedding(adata):
+    adata.obsm["MAX_umap"] = np.zeros((adata.n_obs, 2))
+    with pytest.raises(og.InputError, match="This object has: 'MAX_umap'"):
+        og.pl.programs(adata, basis="tsne")
+
+
 def test_cells_that_lack_a_program_are_not_coloured_as_active(adata):
     lacking = adata[adata.obsm["overgfm_programs"].iloc[:, 0] < 0.3]
     (dots,) = og.pl.programs(lacking, 1, basis="overgfm", show=False).collections

@@ -102,3 +102,36 @@ def test_an_rna_only_query_keeps_the_batches_of_its_modality():
     og.tl.overgfm(mdata, 5, batch_key="rna:batch", views={"other": ()})
     placed = og.tl.project(rna.copy(), mdata, copy=True).obsm["X_overgfm"]
     assert np.linalg.norm(placed - mdata.obsm["X_overgfm"]) < 0.05 * np.linalg.norm(placed)
+
+
+def fit_the_plain_model(adata):
+    """The paper's model without overdispersion, which unlike Algorithm 1 takes batches."""
+    return og.tl.overgfm(adata, 4, method="paper", overdispersion=False, batch_key="batch", copy=True)
+
+
+def test_the_plain_model_aligns_batches_whose_types_differ():
+    adata = fit_the_plain_model(study(600, lacking=3))
+    is_shared = adata.obs["label"] != "3"
+    assert mixed(adata[is_shared]) > 0.7
+    assert hits(adata.obsm["X_overgfm"], adata.obs["label"]).mean() > 0.99
+
+
+def test_the_plain_model_takes_absent_genes_for_missing(simulate):
+    adata = simulate(600, 200)
+    complete = og.get.denoised(fit_the_plain_model(adata), keep_effects=False)
+    adata.X = adata.X.toarray()
+    adata.X[adata.obs["batch"] == "b", :20] = 0
+    with pytest.warns(og.OverGFMWarning, match="20 features of adata"):
+        incomplete = og.get.denoised(fit_the_plain_model(adata), keep_effects=False)
+    ratios = incomplete.mean() / complete.mean()
+    assert 0.8 < ratios[:20].median() / ratios[20:].median() < 1.25
+
+
+def test_the_plain_models_effects_have_errors(monkeypatch):
+    adata = fit_the_plain_model(study(600))
+    messages = []
+    monkeypatch.setattr("scanpy.logging.warning", messages.append)
+    errors = og.get.coefficients(adata, standard_errors=True)
+    assert ((errors > 0) & (errors < 1)).all(axis=None)
+    assert np.isfinite(og.get.coefficients(adata)).all(axis=None)
+    assert not messages

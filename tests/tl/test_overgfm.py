@@ -9,6 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 import overgfm_sc as og
+from overgfm_sc.core.likelihood.sweep import Sweep
 from tests.conftest import N_CELLS, N_GENES
 
 VIEWS = ("lognorm", "counts", "binary")
@@ -132,23 +133,23 @@ def test_no_mask_overrides_highly_variable(adata, assert_same):
 
 
 @pytest.mark.parametrize("form", ["column", "scaled", "shuffled", "nullable"])
-def test_size_factors_in_any_form(adata, fitted, form, assert_same):
-    totals = adata.obs["total"] = pd.Series(adata.X.toarray().sum(axis=1), adata.obs_names)
+def test_size_factors_in_any_form(panel, fitted_panel, form, assert_same):
+    totals = panel.obs["total"] = pd.Series(panel.X.toarray().sum(axis=1), panel.obs_names)
     given = {
         "column": "total",
         "scaled": list(totals / 8),
         "shuffled": totals[::-1],
         "nullable": totals.astype("Int64"),
     }
-    assert_same(fit(adata, size_factors=given[form]), fitted)
+    assert_same(fit(panel, size_factors=given[form]), fitted_panel)
 
 
 @pytest.mark.parametrize("x", ["normalised", "zeros", None])
 @pytest.mark.parametrize(("name", "layer"), [("counts", None), ("umi", "umi")])
-def test_a_layer_is_as_good_as_x(adata, fitted, x, name, layer, assert_same):
-    other = {"normalised": adata.X.log1p(), "zeros": sparse.csr_matrix(adata.shape), None: None}[x]
-    layered = AnnData(other, adata.obs, adata.var, layers={name: adata.X})
-    assert_same(fit(layered, layer=layer), fitted)
+def test_a_layer_is_as_good_as_x(panel, fitted_panel, x, name, layer, assert_same):
+    other = {"normalised": panel.X.log1p(), "zeros": sparse.csr_matrix(panel.shape), None: None}[x]
+    layered = AnnData(other, panel.obs, panel.var, layers={name: panel.X})
+    assert_same(fit(layered, layer=layer), fitted_panel)
     assert layered.uns["overgfm"]["params"]["layer"] == name
 
 
@@ -248,6 +249,28 @@ def test_reaching_max_iter_warns_and_is_recorded(adata):
     with pytest.warns(og.OverGFMWarning, match="max_iter"):
         fit(adata, max_iter=1, tol=0)
     assert adata.uns["overgfm"]["converged"] is False
+
+
+def test_a_failed_line_search_is_not_taken_for_convergence(adata, monkeypatch):
+    totals = Sweep.totals
+
+    def nan_in_trial_steps(sweep, shares):
+        sums = totals(sweep, shares)
+        if not sweep.curvature:  # an ascent measures that at its start, and not in its first steps
+            sums.bound[:] = np.nan
+        return sums
+
+    monkeypatch.setattr(Sweep, "totals", nan_in_trial_steps)
+    with pytest.warns(og.OverGFMWarning, match="before it converged, because no step raised"):
+        fit(adata)
+    assert adata.uns["overgfm"]["converged"] is False
+    assert_finite(adata)
+
+
+def test_without_overdispersion_lambda_is_zero_for_every_gene(adata):
+    fit(adata, overdispersion=False)
+    assert not adata.var["overgfm_selected"].all()
+    np.testing.assert_array_equal(adata.var["overgfm_counts_dispersion"], 0)
 
 
 def normalise(adata, target=None):

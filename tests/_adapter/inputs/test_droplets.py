@@ -83,3 +83,31 @@ def test_they_are_marked_and_have_no_say_in_the_programs(cells):
     kept = raw[~raw.obs["overgfm_near_empty"]].copy()
     assert kept.obs_names.equals(cells.obs_names)
     assert "overgfm_near_empty" not in og.tl.overgfm(kept, 3, copy=True).obs
+
+
+@pytest.fixture
+def lopsided(cells):
+    """`cells` with barcodes of soup that all come from one batch, of an old donor."""
+    raw = unfiltered(cells)
+    is_soup = raw.obs_names.str.startswith("drop")
+    raw.obs.loc[is_soup, "batch"] = "a"
+    raw.obs.loc[is_soup, "age"] = 90.0
+    return raw
+
+
+@pytest.mark.filterwarnings("ignore:.*near-empty")
+@pytest.mark.parametrize("options", [{}, {"shrink": False}, {"standard_errors": True}], ids=str)
+def test_they_do_not_change_the_coefficients(cells, lopsided, options, assert_same):
+    for adata in (lopsided, cells):
+        og.tl.overgfm(adata, 3, batch_key="batch")
+    assert_same(og.get.coefficients(lopsided, **options), og.get.coefficients(cells, **options), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*near-empty")
+def test_they_do_not_move_the_centre_of_a_numeric_covariate(cells, lopsided, assert_same):
+    for adata in (lopsided, cells):
+        og.tl.overgfm(adata, 3, covariates="age")
+    # Without its effect, each cell is given the mean age.
+    at_mean_age = og.get.denoised(lopsided, cells=cells.obs_names, keep_effects=False)
+    assert_same(at_mean_age, og.get.denoised(cells, keep_effects=False), 1e-4)
+    assert_same(og.get.coefficients(lopsided), og.get.coefficients(cells), 1e-4)
