@@ -56,10 +56,10 @@ def corrected(n_seeds: int = 3) -> list[str]:
             for own in (methods.pca(real, "pca_scaled"), _combat(real))
         )
         made_up.obs["batch"] = np.random.default_rng(0).choice(["a", "b"], real.n_obs)
-        for adata in (real, made_up):
-            og.tl.overgfm(adata, batch_key="batch")
         for title, names in CHANGES.items():
             with changed(names):
+                for adata in (real, made_up):  # a fit stores the states
+                    og.tl.overgfm(adata, batch_key="batch")
                 ablation[title].append(
                     pd.DataFrame(_scores(real, made_up, seed) for seed in range(n_seeds)).mean()
                 )
