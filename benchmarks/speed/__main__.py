@@ -25,6 +25,7 @@ from ..reporting import DATA, machine, parser_for, table, write
 from . import jobs
 from .everyday import deep_cells, everyday
 from .jobs import Timing, measure
+from .neighbours import neighbours
 from .sweep import sweep
 
 
@@ -206,6 +207,7 @@ PARTS = {
     "cells": cells,
     "specialists": specialists,
     "batches": batches,
+    "neighbours": neighbours,
     "clusters": clusters,
     "startup": startup,
     "sweep": lambda _: sweep(),

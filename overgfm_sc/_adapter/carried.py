@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._errors import InputError
 from ..core.downstream.transfer import Neighbours
+from ..core.execution.threads import Pool
 from ..core.fitted.distance import distance_map
 from .inputs.covariates import column_names
 from .modalities import Data, cell_column, listing
@@ -17,8 +18,6 @@ from .stored.keys import DEFAULT_KEY, NOVELTY, obsm_key
 from .stored.outdated import mention_outdated_clusters
 
 _CONFIDENCE = "_confidence"
-#: The most reference cells that are searched for neighbours.
-MAX_VOTERS = 200_000
 #: A label is unknown below this confidence, where about half are wrong.
 LEAST_CONFIDENCE = 0.5
 #: And above this many times the query's median novelty, since another study is novel throughout.
@@ -89,14 +88,27 @@ def require_free_columns(query: Data, key: str, names: Iterable[str]) -> None:
             )
 
 
-def _neighbours(fit: StoredFit, voters: pd.Index | slice, placed: np.ndarray) -> Neighbours:
-    metric = distance_map(fit.model)
-    return Neighbours.of(fit.factors[voters] @ metric, placed @ metric)
+class Voters:
+    """The reference's cells that are nearest to some placed cells. Each set of them is searched only once."""
+
+    def __init__(self, fit: StoredFit, placed: np.ndarray, pool: Pool) -> None:
+        self._fit = fit
+        self._placed = placed
+        self._pool = pool
+        self._searched: dict[bytes, Neighbours] = {}
+
+    def among(self, cells: np.ndarray) -> Neighbours:
+        """`cells` are positions in the reference."""
+        key = cells.astype(np.int64).tobytes()
+        if key not in self._searched:
+            metric = distance_map(self._fit.model)
+            known = self._fit.factors[cells] @ metric
+            self._searched[key] = Neighbours.of(known, self._placed @ metric, self._pool)
+        return self._searched[key]
 
 
-def place_in_picture(fit: StoredFit, points: np.ndarray, placed: np.ndarray) -> np.ndarray:
-    voters = slice(None, None, 1 + len(points) // MAX_VOTERS)
-    return _neighbours(fit, voters, placed).middle(points[voters]).astype(np.float32)
+def place_in_picture(voters: Voters, points: np.ndarray) -> np.ndarray:
+    return voters.among(np.arange(len(points))).middle(points).astype(np.float32)
 
 
 def _carried(values: pd.Series, neighbours: Neighbours) -> tuple[object, np.ndarray]:
@@ -107,22 +119,14 @@ def _carried(values: pd.Series, neighbours: Neighbours) -> tuple[object, np.ndar
     return pd.Categorical.from_codes(winners, dtype=labels.dtype), confidence
 
 
-def carry(
-    fit: StoredFit, columns: dict[str, pd.Series], placed: np.ndarray, has_counts: np.ndarray
-) -> dict[str, object]:
+def carry(voters: Voters, columns: dict[str, pd.Series], has_counts: np.ndarray) -> dict[str, object]:
     """Return each column's values for the placed cells, and a confidence, by what follows the key.
 
     A cell without counts has neighbours too, but they say nothing of it.
     """
     results: dict[str, object] = {}
-    voters = neighbours = None
     for name, values in columns.items():
-        if len(values) > MAX_VOTERS:
-            values = values.sample(MAX_VOTERS, random_state=0)
-        if neighbours is None or not values.index.equals(voters):
-            voters = values.index
-            neighbours = _neighbours(fit, voters, placed)
-        results[name], confidence = _carried(values, neighbours)
+        results[name], confidence = _carried(values, voters.among(values.index.to_numpy()))
         results[name + _CONFIDENCE] = np.where(has_counts, confidence, 0)
     return results
 

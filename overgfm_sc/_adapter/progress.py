@@ -2,11 +2,12 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from importlib.util import find_spec
 
 from numba.core import event
-from scanpy import settings
+
+from .logging import is_silenced
 
 #: The bar appears only after this long, so that a quick fit shows none.
 _DELAY_SECONDS = 3
@@ -26,10 +27,14 @@ class _CompileNotice(event.Listener):
         if not module.startswith("overgfm_sc") or _CompileNotice.has_compiled:
             return
         _CompileNotice.has_compiled = True
-        if settings.verbosity >= 1 and sys.stderr is not None:
+        if not is_silenced() and sys.stderr is not None:
             print("OverGFM is compiling for this computer. That takes seconds, once.", file=sys.stderr)
 
     def on_end(self, _: event.Event) -> None: ...
+
+
+def compile_notice() -> AbstractContextManager[object]:
+    return event.install_listener("numba:compile", _CompileNotice())
 
 
 def _in_notebook() -> bool:
@@ -45,7 +50,7 @@ def _in_terminal() -> bool:
 def _bar() -> Iterator[Callable[[float], object]]:
     """Yield a function that moves a bar to the share of work done, or does nothing if no one would see it."""
     in_notebook = _in_notebook()
-    if settings.verbosity < 1 or not (in_notebook or _in_terminal()):
+    if is_silenced() or not (in_notebook or _in_terminal()):
         yield lambda _: None
         return
     if in_notebook and find_spec("ipywidgets"):
@@ -63,5 +68,5 @@ def _bar() -> Iterator[Callable[[float], object]]:
 @contextmanager
 def progress() -> Iterator[Callable[[float], object]]:
     """Yield a function that shows the share of the work that is done. Verbosity "error" hides it all."""
-    with event.install_listener("numba:compile", _CompileNotice()), _bar() as show:
+    with compile_notice(), _bar() as show:
         yield show

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
-from scanpy import logging
 
 from .._errors import warn
 from ..core.fitted.columns import terms_of
 from ..core.fitted.count_matrix import CountMatrix
 from ..core.fitted.model import FittedModel
+from . import logging
 from .modalities import listing
 
 

@@ -10,6 +10,7 @@ from .._adapter.stored.fit import StoredFit
 from .._errors import InputError
 from ..core.batches.alignment import batch_levels
 from ..core.downstream.mixing import shifts_and_mixing
+from ..core.execution.threads import thread_pool
 from ..core.fitted.columns import terms_of
 
 
@@ -50,7 +51,8 @@ def batches(data: Data, *, key: str | None = None) -> pd.DataFrame:
     names = terms_of([column for column in model.columns if column.is_batch])
     ambiguous = model.alignment.ambiguous
 
-    table = shifts_and_mixing(model, factors, levels).reindex(range(len(names)))
+    with thread_pool(None) as pool:
+        table = shifts_and_mixing(model, factors, levels, pool).reindex(range(len(names)))
     table.insert(0, "cells", np.bincount(np.concatenate(levels), minlength=len(names)))
     table["ambiguous"] = pd.array([None] * len(names) if ambiguous is None else ambiguous, "boolean")
     table.index = pd.Index(names, name="batch")

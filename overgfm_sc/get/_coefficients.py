@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scanpy import logging
 
+from .._adapter import logging
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data
 from .._adapter.stored.fit import StoredFit

@@ -6,8 +6,8 @@ from types import EllipsisType
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scanpy import logging
 
+from .._adapter import logging
 from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.own_data import kept_columns, observed_counts, own_design
 from .._adapter.modalities import Data, listing

@@ -5,9 +5,9 @@ from types import EllipsisType
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scanpy import logging
 from scipy import sparse
 
+from .._adapter import logging
 from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.correction import corrected_modality, removed_columns
 from .._adapter.inputs.layers import searches_of

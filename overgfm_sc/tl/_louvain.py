@@ -6,9 +6,9 @@ from numbers import Real
 from typing import Literal
 
 import numpy as np
-from scanpy import logging
 from scipy import sparse
 
+from .._adapter import logging
 from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.graph import graph_embedding, is_graph_outdated, neighbour_graph, recorded_embedding
 from .._adapter.modalities import Data, MaybeData

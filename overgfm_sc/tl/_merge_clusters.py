@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scanpy import logging
 from scipy import sparse
 
+from .._adapter import logging
 from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.graph import compositions, graph_embedding, is_graph_outdated, neighbour_graph
 from .._adapter.modalities import Data, MaybeData, cell_column

@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scanpy import logging
 
+from .._adapter import logging
 from .._adapter.accessors import takes_accessors
 from .._adapter.inputs.params import resolved_params
 from .._adapter.inputs.prepare import modality_options, prepare

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
-from scanpy import logging
 
+from .._adapter import logging
 from .._adapter.accessors import takes_accessors
 from .._adapter.modalities import Data, MaybeData
 from .._adapter.names import storable

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from types import EllipsisType
 
 from numpy.typing import ArrayLike
-from scanpy import logging
 
+from .._adapter import logging
 from .._adapter.accessors import takes_accessors
 from .._adapter.carried import (
+    Voters,
     carry,
     columns_to_carry,
     mark_unknown,
@@ -166,10 +167,11 @@ def project(
         cells = place(model, queries[0], pool)
         if is_near_empty is not None:
             cells = cells.with_rest(place(model, queries[1], pool), is_near_empty)
-    carried = carry(fit, columns, cells.factors, (cells.depths > 0).any(axis=1))
+        voters = Voters(fit, cells.factors, pool)
+        carried = carry(voters, columns, (cells.depths > 0).any(axis=1))
+        pictures = {name: place_in_picture(voters, points) for name, points in pictures.items()}
     if unknown is not None:
         carried = mark_unknown(carried, cells.novelty, unknown)
-    pictures = {name: place_in_picture(fit, points, cells.factors) for name, points in pictures.items()}
 
     query = query.copy() if copy else query
     write_projection(

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scanpy import logging
 
 from ..._errors import warn
 from ...core.data.design import Design
@@ -19,6 +18,7 @@ from ...core.linear.absence import (
     unconnected_levels,
     unmeasured_cells,
 )
+from .. import logging
 from ..modalities import listing
 from .reading import Input
 

@@ -6,7 +6,6 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
-from scanpy import logging
 from scipy import sparse
 
 from ..._errors import InputError, warn
@@ -23,6 +22,7 @@ from ...core.downstream.correction import (
 from ...core.execution.threads import Pool
 from ...core.fitted.count_matrix import CountMatrix
 from ...core.fitted.model import FittedModality, FittedModel, StateMoments
+from .. import logging
 from ..stored.fit import StoredFit
 from .own_data import kept_columns
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scanpy import logging
 
 from ..._errors import InputError, warn
 from ...core.data.design import Design, Variable
 from ...core.fitted.columns import Column
+from .. import logging
 from ..modalities import Data, MissingColumnError, cell_column, is_mudata, listing
 from ..options import ColumnNames
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scanpy import logging
 from scipy import sparse
 
 from ..._errors import InputError, warn
@@ -12,6 +11,7 @@ from ...core.data.containers import as_matrix, read_rows
 from ...core.data.count_check import judge_counts
 from ...core.downstream.composition import Composition
 from ...core.execution.threads import Pool
+from .. import logging
 from ..modalities import Data
 from ..stored.codec.cells import require_one_fit
 from ..stored.fit import StoredFit

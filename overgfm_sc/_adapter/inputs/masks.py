@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scanpy import logging
 
 from ..._errors import InputError, warn
 from ..._text import splicing_twins
 from ...core.method.features import CHOSEN_GENES, LOG_GENES
+from .. import logging
 from ..modalities import Modality, as_array, column, has_names, in_order, listing, modalities_of
 from ..options import Excluded, Mask
 from ..technical import SPIKE_INS, technical_features

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scanpy import logging
 from scipy import sparse
 
 from ..._errors import InputError
@@ -16,6 +15,7 @@ from ...core.execution.threads import Pool, thread_pool
 from ...core.fitted.count_matrix import CountMatrix
 from ...core.fitted.expected import Observed
 from ...core.fitted.model import FittedModality
+from .. import logging
 from ..modalities import listing
 from ..options import SizeFactors
 from ..stored.fit import StoredFit

@@ -6,7 +6,6 @@ from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
-from scanpy import logging
 
 from ..._errors import InputError, warn
 from ...core.data.arguments import positive_weight
@@ -19,6 +18,7 @@ from ...core.fitted.columns import Column, terms_of
 from ...core.fitted.count_matrix import CountMatrix, Origin
 from ...core.fitted.placing import Query
 from ...core.linear.absence import depth_features
+from .. import logging
 from ..feature_types import parts_of
 from ..modalities import Data, Modality, listing, per_modality
 from ..names import mention_transposed

@@ -7,9 +7,9 @@ replaces its entry, and the mark goes with it.
 from collections.abc import Mapping
 
 import numpy as np
-from scanpy import logging
 
 from ..._errors import warn
+from .. import logging
 from ..modalities import Data, listing
 from .edits import Edits
 

@@ -15,7 +15,9 @@ import numpy as np
 
 from ..data.problem import Problem
 from ..execution.sample import Sample
+from ..execution.threads import Pool
 from ..linear.axes import Metric
+from ..neighbours.search import nearest_points
 from ..solvers.placement import PROJECTION_TOL, Placer, place_cells
 from ..solvers.solution import Solution
 
@@ -27,12 +29,9 @@ FEWEST_COMPLETE = 30
 MOST_DONORS = 20_000
 
 
-def _draw_donors(borrowers: np.ndarray, candidates: np.ndarray, seed: int) -> np.ndarray:
+def _draw_donors(borrowers: np.ndarray, candidates: np.ndarray, seed: int, pool: Pool) -> np.ndarray:
     """Return, for each row of `borrowers`, the index of one of the nearest rows of `candidates`."""
-    from sklearn.neighbors import NearestNeighbors
-
-    search = NearestNeighbors(n_neighbors=NEAREST_DONORS).fit(candidates)
-    nearest = search.kneighbors(borrowers, return_distance=False)
+    nearest = nearest_points(candidates, borrowers, NEAREST_DONORS, pool).rows
     drawn = np.random.default_rng(seed).integers(NEAREST_DONORS, size=len(borrowers))
     return nearest[np.arange(len(borrowers)), drawn]
 
@@ -84,5 +83,6 @@ def borrow(
         borrowers = np.flatnonzero(is_incomplete)[pattern_of_cell.ravel() == k]
         borrower_positions = raw[borrowers] @ metric.root.T
         donor_positions = (raw[donors] - missing_parts) @ metric.root.T
-        factors[borrowers] += missing_parts[_draw_donors(borrower_positions, donor_positions, seed)]
+        drawn = _draw_donors(borrower_positions, donor_positions, seed, sample.pool)
+        factors[borrowers] += missing_parts[drawn]
     return factors

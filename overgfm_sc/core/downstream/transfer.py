@@ -4,6 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..execution.threads import Pool
+from ..neighbours.search import nearest_points
 from ..numerics.guards import TINY, TINY_DOUBLE
 
 #: The number of neighbours that a new cell takes its values from.
@@ -26,12 +28,10 @@ class Neighbours(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, known: np.ndarray, placed: np.ndarray) -> Self:
+    def of(cls, known: np.ndarray, placed: np.ndarray, pool: Pool) -> Self:
         """Find the neighbours of each row of `placed` among the rows of `known`."""
-        from sklearn.neighbors import NearestNeighbors
-
-        search = NearestNeighbors(n_neighbors=min(VOTERS, len(known))).fit(known)
-        distances, nearest = search.kneighbors(placed)
+        nearest, distances = nearest_points(known, placed, min(VOTERS, len(known)), pool)
+        distances = distances.astype(float)
         furthest = distances[:, -1:]
         # The last term gives equal weights to neighbours that are all equally far.
         weights = furthest - distances + 1e-9 * (furthest + TINY)

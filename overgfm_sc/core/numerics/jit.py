@@ -1,9 +1,12 @@
 """The decorators that compile code with numba. This is the one place that sets numba's options."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, ParamSpec, TypeAlias, TypeVar
 
 import numba
+
+from .fingerprint import fingerprint
 
 if TYPE_CHECKING:
     from numba.core.typing import Signature
@@ -19,10 +22,16 @@ _OPTIONS = {"fastmath": {"contract", "arcp", "nsz"}, "error_model": "numpy", "no
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a serial loop that releases the GIL, so that the caller's threads can run it in parallel."""
+    """Compile a serial loop that releases the GIL, so that the caller's threads can run it in parallel.
+
+    numba renews its cache only when the function's own file changes, but the machine code also holds
+    functions and constants of other files. The cache's files are named after the function, so its name gets
+    their digest.
+    """
     try:
+        function.__qualname__ += f"_{fingerprint(Path(function.__code__.co_filename))}"
         return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # a read-only install with no writable cache folder
+    except (OSError, RuntimeError):  # an install without sources, or without a writable cache folder
         return numba.njit(function, nogil=True, **_OPTIONS)
 
 
