@@ -13,6 +13,7 @@ from .linear.axes import Metric, with_full_rank
 from .linear.baseline import Baseline, fit_baselines
 from .linear.noise import noise_edge
 from .linear.pca import principal_components
+from .linear.regression import regress
 from .paper.algorithm1 import fit_paper, require_feasible
 from .solvers.placement import PLACEMENT_TOL, Placer, place_cells
 from .solvers.rank import NComps, count_above_noise, n_comps_to_try, rank_by_ratios, singular_value_ratios
@@ -48,7 +49,7 @@ def _solve(cells: Cells, q: int, settings: Settings) -> Solution:
     precisions = _start_precisions(cells.problem, baselines)
     factors = principal_components(cells, baselines, precisions, q, settings.seed).factors
     cells = Cells(cells.problem, cells.pool).keep_tables()
-    parameters, shrinkage = start(cells, baselines, factors, settings)
+    parameters, shrinkage = start(cells, regress(cells, baselines, factors), factors, settings)
     if settings.method == "paper":  # the plain generalized factor model, by maximum likelihood
         solution = fit_variational(cells, factors, parameters, shrinkage.flat_prior(parameters), settings)
         return replace(solution, score=None)

@@ -13,7 +13,6 @@ import numpy as np
 from ..data.design import Design, Variable, known_columns
 from ..data.problem import Problem
 from ..execution.cells import Cells
-from ..execution.passes import over_cells
 from ..execution.sample import draw_cells, hold
 from ..execution.threads import Pool
 from ..likelihood.parameters import Parameters
@@ -86,6 +85,5 @@ def novelty(
     signal = np.maximum(components.variances - NOISE_MARGIN * components.variances[-1], 0)
 
     everyone = _with_factors_in_design(sampled if sample.cells is None else problem, factors)
-    scores = over_cells(components.score, everyone.sources, everyone.views, everyone.design, pool, share=1)
-    shared = np.square(np.vstack(scores)) @ signal
+    shared = np.square(components.factors_of(everyone, pool)) @ signal
     return (shared / (shared + explained)).astype(np.float32)

@@ -10,22 +10,28 @@ only the products of that matrix with a few vectors V. Each product is one pass,
 X - K C stay implicit: (X - K C) V = X V - K (C V), and likewise for the transpose.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
+from ..data.problem import Problem
 from ..data.views import View
 from ..execution.cells import Cells
 from ..execution.chunks import Chunk, Table
+from ..execution.passes import over_cells
+from ..execution.threads import Pool
 from ..numerics.guards import TINY
 from ..numerics.krylov import top_eigenpairs
+from ..numerics.own_noise import OwnNoise
 from ..numerics.spans import spans_of
 from ..numerics.sparse_products import aligned, multiply
 from ..numerics.sparse_rows import with_short_indices
 from .baseline import Baseline, baseline_columns, linearised
+from .regression import Products, Regression, regression_from
 
 #: Cutting a view to its features of positive precision copies it. That pays only up to this share of them.
 _MAX_SHARE_TO_CUT = 0.5
@@ -40,8 +46,12 @@ class _ViewResiduals(NamedTuple):
     cells: np.ndarray | slice
     values: sparse.csr_array
     known: sparse.csr_array
-    #: The square roots of the cells' weights, as a column.
-    root_weights: np.ndarray | float
+    weights: np.ndarray | None
+
+    @property
+    def root_weights(self) -> np.ndarray | float:
+        """The square roots of the cells' weights, as a column."""
+        return 1.0 if self.weights is None else np.sqrt(self.weights)[:, None]
 
 
 class _ChunkResiduals(NamedTuple):
@@ -67,8 +77,45 @@ class Components(NamedTuple):
     variances: np.ndarray
     #: Cells x components, each of variance 1 under the cells' weights.
     factors: np.ndarray
-    #: A task for `over_cells` that gives the factors of any other chunk with the same views.
-    score: Callable[[Chunk], list[np.ndarray]]
+    #: For each view that has a feature in `masks`: those features' products with the factors.
+    products: tuple[Products, ...]
+    #: For each view: the features that were read. They include all those of a positive precision.
+    masks: Sequence[np.ndarray]
+    basis: Sequence[_Vectors]
+
+    def regressions(self, baselines: Sequence[Baseline]) -> list[Regression | None]:
+        """Regress the views on the factors, without a pass. A feature that was not read gets no loadings."""
+        regressions: list[Regression | None] = [None] * len(baselines)
+        read_views = [v for v, mask in enumerate(self.masks) if mask.any()]
+        for v, products in zip(read_views, self.products, strict=True):
+            of_read = regression_from(baselines[v].only(self.masks[v]), products)
+            loadings = np.zeros((len(self.masks[v]), of_read.loadings.shape[1]), np.float32)
+            loadings[self.masks[v]] = of_read.loadings
+            regressions[v] = replace(of_read, baseline=baselines[v], loadings=loadings)
+        return regressions
+
+    def factors_of(self, problem: Problem, pool: Pool) -> np.ndarray:
+        """Return the factors of any cells that have the same views."""
+        task = partial(_factors_of_new_chunk, basis=self.basis)
+        views = _cut_views(problem.views, self.masks)
+        return np.vstack(over_cells(task, problem.sources, views, problem.design, pool, share=1))
+
+    def with_products_of(self, problem: Problem, baselines: Sequence[Baseline], pool: Pool) -> Self:
+        """Take the products from all of a problem's cells, of which the components' cells are a sample.
+
+        The regressions' loadings are then the covariance of all cells times the sample's axes, which is one
+        more step of the iteration. The sums are scaled to the sample's weight, which the baselines have.
+        """
+        task = partial(_products_of_new_chunk, basis=self.basis)
+        views = _cut_views(problem.views, self.masks)
+        of_all = over_cells(task, problem.sources, views, problem.design, pool, share=0.3)
+        masses = [baseline.mass for baseline, mask in zip(baselines, self.masks, strict=True) if mask.any()]
+        scaled = []
+        for view, mass, products in zip(views, masses, of_all, strict=True):
+            weights = np.ones(problem.n_cells) if view.cell_weight is None else view.cell_weight
+            share = mass / weights[problem.sources[view.source].present].sum(dtype=float)
+            scaled.append(Products(*(share * sums for sums in products)))
+        return self._replace(products=tuple(scaled))
 
 
 def _view_residuals(table: Table) -> _ViewResiduals:
@@ -76,12 +123,11 @@ def _view_residuals(table: Table) -> _ViewResiduals:
     # The indices of an uncut view are the source's, so shortening them would only add a copy.
     if table.view.columns is not None:
         values = with_short_indices(values)
-    weights = table.view.cell_weight
     return _ViewResiduals(
         cells=table.cells,
         values=values,
         known=baseline_columns(table),
-        root_weights=1.0 if weights is None else np.sqrt(weights)[:, None],
+        weights=table.view.cell_weight,
     )
 
 
@@ -118,16 +164,40 @@ def _covariance_products(chunk: _ChunkResiduals, basis: Sequence[_Vectors]) -> t
     return _transposed_products(chunk, _scores(chunk, basis, weighted=True))
 
 
-def _factors(chunk: _ChunkResiduals, basis: Sequence[_Vectors]) -> list[np.ndarray]:
-    """Return the chunk's factors in a list, since a sum over chunks joins lists end to end."""
-    return [_scores(chunk, basis, weighted=False)]
+def _factors_and_products(
+    chunk: _ChunkResiduals, basis: Sequence[_Vectors]
+) -> tuple[list[np.ndarray], tuple[Products, ...]]:
+    """The factors are in a list, since a sum over chunks joins lists end to end."""
+    factors = _scores(chunk, basis, weighted=False)
+    products = (
+        Products.of(view.values, view.known, view.weights, factors[view.cells]) for view in chunk.views
+    )
+    return [factors], tuple(products)
 
 
-def _factors_of_new_chunk(
-    chunk: Chunk, masks: Sequence[np.ndarray], basis: Sequence[_Vectors]
-) -> list[np.ndarray]:
-    chunk = chunk.with_views(_cut_views(chunk.views, masks))
-    return _factors(_chunk_residuals(chunk), basis)
+def _factors_of_new_chunk(chunk: Chunk, basis: Sequence[_Vectors]) -> list[np.ndarray]:
+    return [_scores(_chunk_residuals(chunk), basis, weighted=False)]
+
+
+def _products_of_new_chunk(chunk: Chunk, basis: Sequence[_Vectors]) -> tuple[Products, ...]:
+    return _factors_and_products(_chunk_residuals(chunk), basis)[1]
+
+
+def _own_noise(
+    cells: Cells, baselines: Sequence[Baseline], precisions: np.ndarray, sources: Collection[int]
+) -> OwnNoise | None:
+    """Describe the noise of these sources' features. `precisions` are those of all the views, end to end."""
+    if not sources:
+        return None
+    variances = []
+    features = []
+    spans = spans_of(source.n_features for source in cells.problem.sources)
+    for view, baseline in zip(cells.problem.views, baselines, strict=True):
+        share = (view.source in sources) * baseline.mass / cells.n_cells
+        variances.append(share * baseline.residual_variance)
+        features.append(np.arange(spans[view.source].start, spans[view.source].stop)[view.selector])
+    _, numbers = np.unique(np.concatenate(features), return_inverse=True)
+    return OwnNoise(precisions * np.concatenate(variances), numbers)
 
 
 def _features_to_keep(precision: np.ndarray) -> np.ndarray:
@@ -152,11 +222,13 @@ def principal_components(
     *,
     start: np.ndarray | None = None,
     most_passes: float = np.inf,
+    without_noise: Collection[int] = (),
 ) -> Components:
     """Return the first q principal components of the views' residuals from their baselines.
 
     `precisions` holds the weights of each view's features. `start` is a guess at the factors, which saves
-    passes. `most_passes` limits the Krylov iteration.
+    passes. `most_passes` limits the Krylov iteration. The sources in `without_noise` have each feature's own
+    noise left out of the covariance, as `numerics/own_noise.py` describes.
     """
     masks = [_features_to_keep(precision) for precision in precisions]
     cells = cells.with_cut_views(_cut_views(cells.problem.views, masks))
@@ -189,11 +261,11 @@ def principal_components(
     if start is None:
         start = np.zeros((cells.n_cells, 0))
     start_vectors = covariance_with_scores(cells.sum_over(chunks, _start_products, start))
-    variances, axes = top_eigenpairs(covariance_times, start_vectors, q, seed, most_passes)
+    own_noise = _own_noise(cells, baselines, kept_precisions, without_noise)
+    variances, axes = top_eigenpairs(covariance_times, start_vectors, q, seed, most_passes, own_noise)
 
     variances = np.maximum(variances, _LEAST_COMPONENT_VARIANCE * variances[0] + TINY)
     basis = basis_of((axes / np.sqrt(variances)).astype(np.float32))
-    factors_by_chunk = cells.sum_over(chunks, _factors, basis)
+    factors_by_chunk, products = cells.sum_over(chunks, _factors_and_products, basis)
     chunks.clear()  # frees the linearised values before the factors are copied
-    score = partial(_factors_of_new_chunk, masks=masks, basis=basis)
-    return Components(variances, np.vstack(factors_by_chunk), score)
+    return Components(variances, np.vstack(factors_by_chunk), products, masks, basis)

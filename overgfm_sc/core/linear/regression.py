@@ -6,10 +6,11 @@ them, and the sum of their squares is the variance that the factors explain.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from ..execution.cells import Cells
 from ..execution.chunks import Chunk, Table
@@ -34,6 +35,10 @@ class Regression:
     #: Features x white factors.
     loadings: np.ndarray
 
+    def only(self, keep: np.ndarray | slice) -> Self:
+        """Return the regression of the features that `keep` selects."""
+        return replace(self, baseline=self.baseline.only(keep), loadings=self.loadings[keep])
+
     def coefficients(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Express loadings on the white factors in terms of the factors as they were given.
 
@@ -45,30 +50,37 @@ class Regression:
         return loadings, np.subtract(self.baseline.coefficients, through_factors, out=through_factors)
 
 
-class _Products(NamedTuple):
+class Products(NamedTuple):
     """The weighted products of the factors with three things, summed over the cells."""
 
     with_values: np.ndarray
     with_known: np.ndarray
     with_factors: np.ndarray
 
+    @classmethod
+    def of(
+        cls,
+        values: sparse.csr_array,
+        known: sparse.csr_array,
+        weights: np.ndarray | None,
+        factors: np.ndarray,
+    ) -> Self:
+        factors = factors.astype(float)
+        weighted = factors if weights is None else factors * weights[:, None]
+        return cls(multiply(values, weighted, transposed=True), known.T @ weighted, factors.T @ weighted)
 
-def _table_products(table: Table, chunk_factors: np.ndarray) -> _Products:
-    factors = chunk_factors[table.cells].astype(float)
-    weighted = table.weighted(factors)
-    return _Products(
-        with_values=multiply(linearised(table), weighted, transposed=True),
-        with_known=baseline_columns(table).T @ weighted,
-        with_factors=factors.T @ weighted,
-    )
+
+def _table_products(table: Table, chunk_factors: np.ndarray) -> Products:
+    factors = chunk_factors[table.cells]
+    return Products.of(linearised(table), baseline_columns(table), table.view.cell_weight, factors)
 
 
-def _chunk_products(chunk: Chunk, factors: np.ndarray) -> tuple[_Products, ...]:
+def _chunk_products(chunk: Chunk, factors: np.ndarray) -> tuple[Products, ...]:
     chunk_factors = factors[chunk.index]
     return tuple(_table_products(table, chunk_factors) for table in chunk.tables())
 
 
-def _regression(baseline: Baseline, products: _Products) -> Regression:
+def regression_from(baseline: Baseline, products: Products) -> Regression:
     explained = baseline.on_known(products.with_known)
     factor_covariance = (products.with_factors - explained.T @ products.with_known) / baseline.mass
     variances, axes = np.linalg.eigh(factor_covariance)
@@ -82,6 +94,6 @@ def regress(cells: Cells, baselines: Sequence[Baseline], factors: np.ndarray) ->
     """Return each view's regression on the factors, which have a row for each of the cells."""
     products_by_view = cells.sum(_chunk_products, factors)
     return [
-        _regression(baseline, products)
+        regression_from(baseline, products)
         for baseline, products in zip(baselines, products_by_view, strict=True)
     ]

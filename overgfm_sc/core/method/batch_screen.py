@@ -33,7 +33,7 @@ def screen_batches(matrices: Sequence[CountMatrix], sample: Sample, seed: int) -
     modalities = weigh_features(matrices, trial, seed)
     logs = [modality.fitted_part(modality.logs.name) for modality in modalities]
     q = min(SCREEN_COMPS, trial.of(trial.whole.with_views(logs)).max_comps())
-    factors = weighted_pca(modalities, q, trial, seed)
+    factors = weighted_pca(modalities, q, trial, seed).factors
     metric, _, _ = shrunken_axes(modalities, factors, trial)
     is_spared = [
         variable.is_batch and differ_only_in_mix(factors, variable.values[trial.selector], metric, seed)

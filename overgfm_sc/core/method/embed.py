@@ -42,8 +42,8 @@ def embed(
 
     modalities = weigh_features(matrices, sample, settings.seed)
     q, trial_over_edge, ratios = _number_of_factors(modalities, n_comps, sample, settings)
-    pca_factors = weighted_pca(modalities, q, sample, settings.seed)
-    problem, solution = variational_em(modalities, pca_factors, sample, settings)
+    pca = weighted_pca(modalities, q, sample, settings.seed, of_all_cells=True)
+    problem, solution = variational_em(modalities, pca, sample, settings)
     metric, spectra, regressions = shrunken_axes(modalities, solution.factors[sample.selector], sample)
 
     solution.warn_if_stopped(settings)
@@ -53,7 +53,7 @@ def embed(
         for modality, of_views in zip(modalities, regressions, strict=True)
     ]
     logs = [modality.logs for modality in modalities]
-    del modalities, regressions, pca_factors, problem, solution  # what follows is the peak of memory
+    del modalities, regressions, pca, problem, solution  # what follows is the peak of memory
     model = assemble(aligned, metric, fitted, columns, alignment, method=settings.method, whiten=whiten)
     del fitted
     model = with_summaries(model, matrices, aligned.factors, sample)
@@ -78,11 +78,11 @@ def _number_of_factors(
     q = n_comps_to_try(n_comps, sample.whole.with_views(views), settings)
     if not isinstance(n_comps, str):
         return q, None, None
-    factors = weighted_pca(modalities, q, sample, settings.seed)
+    pca = weighted_pca(modalities, q, sample, settings.seed)
     if n_comps == "auto":
-        _, spectra, _ = shrunken_axes(modalities, factors, sample)
+        _, spectra, _ = shrunken_axes(modalities, pca.factors, sample)
         return count_signal_axes(spectra), variance_over_edge(spectra), None
-    _, solution = variational_em(modalities, factors, sample, settings)
+    _, solution = variational_em(modalities, pca, sample, settings)
     ratios = singular_value_ratios(solution)
     return rank_by_ratios(ratios), None, ratios
 

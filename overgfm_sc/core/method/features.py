@@ -133,7 +133,10 @@ def _linear_precisions(baselines: Sequence[Baseline], of_logs: np.ndarray, chose
     return precision * LINEAR_SHARE * log_variance / (precision @ linear.noise + TINY_DOUBLE)
 
 
-def _pilot_factors(modality: WeightedModality, sample: Sample, seed: int) -> np.ndarray:
+def _pilot(
+    modality: WeightedModality, sample: Sample, seed: int
+) -> tuple[np.ndarray, list[Regression], Spectrum]:
+    """Return the factors of a PCA of this modality alone, its views' regressions on them, and its axes."""
     views = list(modality.pca_views.values())
     precisions = [np.asarray(view.weight) for view in views]
     n_features = int(np.sum(precisions[0] > 0))
@@ -147,15 +150,17 @@ def _pilot_factors(modality: WeightedModality, sample: Sample, seed: int) -> np.
         start=modality.pilot,
         most_passes=PILOT_PASSES,
     )
-    return components.factors
+    regressions = components.regressions(modality.baselines)
+    read_views = [view for view, regression in zip(views, regressions, strict=True) if regression]
+    of_read = [regression for regression in regressions if regression]
+    return components.factors, of_read, spectrum(sample.open(read_views), of_read, components.factors)
 
 
-def _gene_ranks(logs: WeightedModality, sample: Sample, pilot: np.ndarray) -> np.ndarray:
+def _gene_ranks(matrix: CountMatrix, regression: Regression, axes: Spectrum) -> np.ndarray:
     """Rank genes from 0 up, by the share of their variance that the pilot's shrunken axes explain."""
-    (regression,), axes = logs.regress(sample, pilot)
     signal_shares = axes.signal / axes.variance + TIE_BREAK
     explained = np.square(regression.loadings @ axes.rotation) @ signal_shares / regression.baseline.noise
-    order = np.argsort(np.where(_candidates(logs.matrix), -explained, 1), kind="stable")
+    order = np.argsort(np.where(_candidates(matrix), -explained, 1), kind="stable")
     return np.argsort(order)
 
 
@@ -187,8 +192,8 @@ def weigh_modality(
         chosen = of_logs > 0
         if chosen.sum() > n_chosen:
             logs_alone = WeightedModality(matrix, views, with_precisions(of_logs), baselines[:1], chosen)
-            pilot = _pilot_factors(logs_alone, sample, seed)
-            ranks = _gene_ranks(logs_alone, sample, pilot)
+            pilot, (regression,), axes = _pilot(logs_alone, sample, seed)
+            ranks = _gene_ranks(matrix, regression, axes)
             of_logs = of_logs * (ranks < max(LOG_GENES, n_chosen))
             chosen = ranks < n_chosen
     of_logs *= LOG_WEIGHT * chosen.sum() / (of_logs @ baselines[0].noise + TINY_DOUBLE)
@@ -210,7 +215,7 @@ def _modality_weights(modalities: Sequence[WeightedModality], sample: Sample, se
     signal = np.full(len(modalities), -1.0)
     for k, modality in enumerate(modalities):
         if modality.matrix.varies.any():
-            _, axes = modality.regress(sample, _pilot_factors(modality, sample, seed))
+            _, _, axes = _pilot(modality, sample, seed)
             weights[k] = max(1 - axes.edge[0] / axes.variance[0], LEAST_SIGNAL_SHARE) / axes.edge[0]
             weights[k] *= PROTEIN_WEIGHT if modality.matrix.assay == "protein" else 1
             signal[k] = weights[k] * axes.signal.sum()

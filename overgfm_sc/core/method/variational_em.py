@@ -18,8 +18,8 @@ from ..execution.sample import Sample, draw_by_leverage
 from ..likelihood.parameters import MAX_DISPERSION, Parameters
 from ..linear.absence import fitted_pieces
 from ..linear.axes import with_full_rank
-from ..linear.baseline import Baseline, fit_baselines
-from ..linear.regression import regress
+from ..linear.baseline import fit_baselines
+from ..linear.regression import Regression, regress
 from ..numerics.guards import TINY
 from ..solvers.placement import PLACEMENT_TOL, Placer, place_cells
 from ..solvers.priors import Shrinkage
@@ -30,6 +30,7 @@ from ..solvers.start import start
 from ..solvers.variational import LONG_WARM_UP, fit_variational, learn_prior
 from .completion import excess_variance
 from .features import WeightedModality
+from .weighted_pca import WeightedPca
 
 #: The least weight of a view that repeats the evidence of the logs. With less, its prior would prevail,
 #: and the ascent would take about one more iteration.
@@ -47,11 +48,14 @@ EM_CELLS_PER_TERM = 20
 LEAST_FIRST_DISPERSION = 0.02
 
 
-def _first_dispersions(modality: WeightedModality, sample: Sample, factors: np.ndarray) -> np.ndarray:
+def _first_dispersions(modality: WeightedModality, pca: WeightedPca, sample: Sample) -> np.ndarray:
     """Estimate lambda by the method of moments: a mean m has the excess variance m^2 (exp(lambda) - 1)."""
     linear = modality.pca_views["norm"].only(modality.chosen)
     baseline = modality.baselines[1].only(modality.chosen)
-    (regression,) = regress(sample.open([linear]), [baseline], factors)
+    if (linear.source, linear.name) in pca.regressions:
+        regression = pca.regressions[linear.source, linear.name].only(modality.chosen)
+    else:
+        (regression,) = regress(sample.open([linear]), [baseline], pca.factors)
     unexplained = baseline.residual_variance - np.square(regression.loadings).sum(axis=1)
     excess = excess_variance(linear, baseline.mean, unexplained)
     dispersions = np.ones(len(modality.chosen))
@@ -66,7 +70,7 @@ def _weights_beside_logs(scan: Scan) -> np.ndarray:
     return np.clip(share_of_zeros * inverse_mean_count, LEAST_WEIGHT, 1)
 
 
-def _weighted_view(name: str, modality: WeightedModality, sample: Sample, factors: np.ndarray) -> View:
+def _weighted_view(name: str, modality: WeightedModality, pca: WeightedPca, sample: Sample) -> View:
     """Return the named view with the weights of its features' likelihoods."""
     if modality.is_in_pca(name):
         view = modality.pca_views[name]
@@ -75,18 +79,18 @@ def _weighted_view(name: str, modality: WeightedModality, sample: Sample, factor
         return view
     view = modality.views[name]
     if view.family == "poisson":
-        view = replace(view, first_dispersion=_first_dispersions(modality, sample, factors))
+        view = replace(view, first_dispersion=_first_dispersions(modality, pca, sample))
     weight = modality.weight * modality.chosen
     if modality.logs.name in modality.matrix.fitted:
         weight = weight * _weights_beside_logs(modality.matrix.scan)
     return replace(view, weight=weight)
 
 
-def _fitted_views(modalities: Sequence[WeightedModality], sample: Sample, factors: np.ndarray) -> list[View]:
+def _fitted_views(modalities: Sequence[WeightedModality], pca: WeightedPca, sample: Sample) -> list[View]:
     """Return the views to fit, cut to the features of some weight and split by the batches that lack them."""
     pieces = []
     for modality in modalities:
-        views = {name: _weighted_view(name, modality, sample, factors) for name in modality.matrix.fitted}
+        views = {name: _weighted_view(name, modality, pca, sample) for name in modality.matrix.fitted}
         absence = modality.matrix.absence
         if absence is not None:
             views = absence.measured(views)
@@ -95,18 +99,18 @@ def _fitted_views(modalities: Sequence[WeightedModality], sample: Sample, factor
     return pieces
 
 
-def _baselines(
-    modalities: Sequence[WeightedModality], views: Sequence[View], sample: Sample
-) -> list[Baseline]:
-    """Return one for each view. Stage 1 has those of the PCA's views, but for features that a batch lacks."""
-    baselines = {}
-    for v, view in enumerate(views):
-        modality = modalities[view.source]
-        if modality.is_in_pca(view.name) and view.present is None:
-            baselines[v] = modality.baselines[modality.matrix.pca_views.index(view.name)].only(view.selector)
-    missing = [v for v in range(len(views)) if v not in baselines]
-    baselines |= dict(zip(missing, fit_baselines(sample.open([views[v] for v in missing])), strict=True))
-    return [baselines[v] for v in range(len(views))]
+def _regressions(views: Sequence[View], pca: WeightedPca, sample: Sample) -> list[Regression]:
+    """Return one for each view. Stage 2 has those of the PCA's views, but for features that a batch lacks."""
+    regressions = {
+        v: pca.regressions[view.source, view.name].only(view.selector)
+        for v, view in enumerate(views)
+        if (view.source, view.name) in pca.regressions and view.present is None
+    }
+    missing = [v for v in range(len(views)) if v not in regressions]
+    if missing:
+        cells = sample.open([views[v] for v in missing])
+        regressions |= dict(zip(missing, regress(cells, fit_baselines(cells), pca.factors), strict=True))
+    return [regressions[v] for v in range(len(views))]
 
 
 def _fit_to_known_factors(
@@ -119,7 +123,7 @@ def _fit_to_known_factors(
 ) -> Solution:
     """Hold the PCA's factors fixed, and fit only the views that it did not see.
 
-    The PCA's views keep their regressions on the factors, which are their maximum. All the sample's cells
+    The PCA's views keep their regressions on the factors, which are their maximum. All the cells
     gave those, as weak axes need. The objective is that of the other views, and ATAC has none.
     """
     curvature = shrinkage.curvature.copy()
@@ -162,22 +166,22 @@ def _fit_jointly(
 
 
 def variational_em(
-    modalities: Sequence[WeightedModality], factors: np.ndarray, sample: Sample, settings: Settings
+    modalities: Sequence[WeightedModality], pca: WeightedPca, sample: Sample, settings: Settings
 ) -> tuple[Problem, Solution]:
     """From the factors of the sample's cells, return the problem of all the cells and its solution."""
-    views = _fitted_views(modalities, sample, factors)
+    factors = pca.factors
+    views = _fitted_views(modalities, pca, sample)
     problem = sample.whole.with_views(views)
     settings = replace(settings, tol=TOL if settings.tol is None else settings.tol)
-    baselines = _baselines(modalities, views, sample)
+    first = start(sample.open(views), _regressions(views, pca, sample), factors, settings)
 
     # The PCA's factors are as good as known if its views are fitted, since those outweigh the others. But it
     # takes what was not measured for zeros, and only a joint fit removes that from the factors.
     if problem.is_complete and any(view.weight_is_precision for view in views):
-        first = start(sample.open(views), baselines, factors, settings)
         solution = _fit_to_known_factors(views, factors, *first, sample, settings)
     else:
         cells = sample.open(views).keep_tables()
-        solution = _fit_jointly(cells, factors, *start(cells, baselines, factors, settings), settings)
+        solution = _fit_jointly(cells, factors, *first, settings)
         del cells
 
     placer = Placer.of(solution.parameters, solution.cell_precision, PLACEMENT_TOL)

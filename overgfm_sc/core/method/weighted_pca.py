@@ -1,29 +1,52 @@
 """Stage 2: weighted PCA of all the modalities side by side. It gives the count model its first factors.
 
 The matrix has a column sqrt(p_j) (y_ij - baseline_ij) for each feature of each of the PCA's views, where p_j
-is its precision from stage 1. Its rows count by the cells' weights.
+is its precision from stage 1. Its rows count by the cells' weights. Each gene's own noise is left out of its
+covariance. Where the axes come from a sample, one pass over all the cells gives the loadings on them.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..execution.sample import Sample
-from ..linear.noise import Spectrum
+from ..linear.noise import MAX_LEVERAGE, Spectrum
 from ..linear.pca import principal_components
+from ..linear.regression import Regression
 from .features import WeightedModality
 
 #: A direction counts as shown if this much of it lies in the span of the modalities' axes of signal.
 LEAST_SHOWN = 0.5
 
 
-def weighted_pca(modalities: Sequence[WeightedModality], q: int, sample: Sample, seed: int) -> np.ndarray:
-    """Return the sample's cells x q factors, with variance 1."""
+class WeightedPca(NamedTuple):
+    #: The sample's cells x factors, with variance 1.
+    factors: np.ndarray
+    #: By the index of the modality and the name of the view: its regression on the factors.
+    regressions: dict[tuple[int, str], Regression]
+
+
+def _has_many_genes(modality: WeightedModality, q: int) -> bool:
+    """Whether what a gene shows alone is noise. In a small panel, or for an antibody, it is signal too."""
+    return modality.matrix.assay == "RNA" and q < MAX_LEVERAGE * np.count_nonzero(modality.logs.weight)
+
+
+def weighted_pca(
+    modalities: Sequence[WeightedModality], q: int, sample: Sample, seed: int, *, of_all_cells: bool = False
+) -> WeightedPca:
     views = [view for modality in modalities for view in modality.pca_views.values()]
     baselines = [baseline for modality in modalities for baseline in modality.baselines]
     precisions = [np.asarray(view.weight) for view in views]
     start = next((modality.pilot for modality in modalities if modality.pilot is not None), None)
-    return principal_components(sample.open(views), baselines, precisions, q, seed, start=start).factors
+    wide = [k for k, modality in enumerate(modalities) if _has_many_genes(modality, q)]
+    cells = sample.open(views)
+    components = principal_components(cells, baselines, precisions, q, seed, start=start, without_noise=wide)
+    if of_all_cells and sample.cells is not None:
+        components = components.with_products_of(sample.whole.with_views(views), baselines, sample.pool)
+    keys = [(view.source, view.name) for view in views]
+    pairs = zip(keys, components.regressions(baselines), strict=True)
+    return WeightedPca(components.factors, {key: regression for key, regression in pairs if regression})
 
 
 def count_signal_axes(spectra: Sequence[Spectrum]) -> int:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .guards import TINY
+from .own_noise import OwnNoise
 from .sparse_products import padded_width
 
 #: The least number of spare vectors in a block.
@@ -62,12 +63,20 @@ def _ritz_vectors(blocks: list[np.ndarray], coordinates: np.ndarray) -> np.ndarr
 
 
 def top_eigenpairs(
-    times: Callable[[np.ndarray], np.ndarray], start: np.ndarray, q: int, seed: int, most_passes: float
+    times: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    q: int,
+    seed: int,
+    most_passes: float,
+    own_noise: OwnNoise | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the q largest eigenvalues of a positive semidefinite matrix, and their eigenvectors.
 
     `times` multiplies the matrix by a block of vectors, and is called at most `most_passes` times. `start`
     is a guess at the eigenvectors, with any number of columns.
+
+    With `own_noise` the vectors span the leading axes of A - D, and D is estimated again after each product.
+    Within that span they are still the axes of A, whose variances are returned.
     """
     size = len(start)
     width = padded_width(q + OVERSAMPLING)
@@ -78,8 +87,8 @@ def top_eigenpairs(
     noise = _BLOCK_NOISE * (rng.random(size * (width + 1), np.float32) - np.float32(0.5))
 
     blocks: list[np.ndarray] = []
-    projected = np.zeros((0, 0))  # the upper triangle of Q' A Q
-    leading = np.zeros(q)
+    projected = np.zeros((0, 0))  # Q' A Q
+    noise_root = None if own_noise is None else own_noise.root(0)
     while True:
         n_basis_vectors = len(projected)
         block /= max(float(block.max()), -float(block.min()), TINY)
@@ -96,10 +105,24 @@ def top_eigenpairs(
         n_new = block.shape[1]
         projected = np.pad(projected, (0, n_new))
         projected[:, -n_new:] = np.vstack([earlier.T @ block for earlier in blocks])
-        eigenvalues, rotation = np.linalg.eigh(projected, UPLO="U")
-        previous = leading
-        leading = eigenvalues[::-1][:q]
+        projected = np.triu(projected) + np.triu(projected, 1).T
+        reduced = projected
+        if noise_root is not None:
+            noise_in_basis = np.hstack([noise_root @ earlier for earlier in blocks])
+            reduced = projected - noise_in_basis.T @ noise_in_basis
+        eigenvalues, rotation = np.linalg.eigh(reduced)
+        leading = np.maximum(eigenvalues[::-1][:q], 0)
+        coordinates = rotation[:, ::-1][:, :q]
 
-        has_converged = len(blocks) > 1 and _has_converged(leading, previous, floor=eigenvalues[-n_new])
-        if has_converged or len(blocks) >= most_passes or len(projected) == size:
-            return leading, _ritz_vectors(blocks, rotation[:, ::-1][:, :q])
+        if len(blocks) >= most_passes or len(projected) == size:
+            break
+        if len(blocks) > 1:
+            previous = np.linalg.eigvalsh(reduced[:-n_new, :-n_new])[::-1][:q]
+            if _has_converged(leading, np.maximum(previous, 0), floor=max(eigenvalues[-n_new], 0)):
+                break
+        if own_noise is not None:
+            noise_root = own_noise.root(np.square(_ritz_vectors(blocks, coordinates)) @ leading)
+            block -= noise_root.T @ (noise_root @ blocks[-1])
+
+    variances, within_span = np.linalg.eigh(coordinates.T @ projected @ coordinates)
+    return variances[::-1], _ritz_vectors(blocks, coordinates @ within_span[:, ::-1])

@@ -10,9 +10,9 @@ from ..data.views import View
 from ..execution.cells import Cells
 from ..likelihood.binomial import BERNOULLI_DISPERSION
 from ..likelihood.parameters import MAX_DISPERSION, MIN_DISPERSION, Parameters
-from ..linear.baseline import LOG_NOISE_FLOOR, NOISE_FLOOR, Baseline
+from ..linear.baseline import LOG_NOISE_FLOOR, NOISE_FLOOR
 from ..linear.landmarks import LEAST_FOLD, Landmarks
-from ..linear.regression import Regression, regress
+from ..linear.regression import Regression
 from .priors import Shrinkage
 from .settings import Settings
 
@@ -111,10 +111,9 @@ def _start_view(
         _fix_dispersions(parameters, slice(None), 0)
 
 
-def start(cells: Cells, baselines: Sequence[Baseline], factors: np.ndarray, settings: Settings) -> Start:
-    """Return the first parameters of all views, given the factors, and the first estimates of their prior."""
+def start(cells: Cells, regressions: Sequence[Regression], factors: np.ndarray, settings: Settings) -> Start:
+    """Return the first parameters of all views, from their regressions, and the first guess at their prior."""
     problem = cells.problem
-    regressions = regress(cells, baselines, factors)
     parameters = Parameters.blank(problem, factors.shape[1])
     landmarks = Landmarks.of(factors, problem.design, settings.seed)
 
