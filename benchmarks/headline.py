@@ -45,12 +45,15 @@ def _compared(title: str, scores: pd.DataFrame, row: str) -> list[str]:
 
 def headline() -> str:
     rows = []
+    for name, row in _read("speed/first_answer").iloc[1:].iterrows():
+        peers = "; ".join(f"{row[peer]} s, {peer}" for peer in ("brisc", "scanpy") if row.get(peer))
+        rows.append([f"From a file to clusters, {name}", f"{row['OverGFM']} s", peers])
     for name, row in _read("speed/everyday").iloc[:2].iterrows():
         row["scanpy"] = min(row.filter(like="scanpy,"), key=float)
         peers = "; ".join(f"{row[peer]} s, {peer}" for peer in ("brisc", "scanpy") if peer in row)
-        rows.append([f"Time for {name}", f"{row['OverGFM']} s", peers])
+        rows.append([f"The embedding of {name}", f"{row['OverGFM']} s", peers])
     ours, _, theirs, _ = _read("speed/cells").loc["1,000,000"]
-    rows.append(["Time for a million simulated cells", f"{ours} s", f"{theirs} s, scanpy"])
+    rows.append(["The embedding of a million simulated cells", f"{ours} s", f"{theirs} s, scanpy"])
     rows = [[*row, ""] for row in rows]
     rows += [_compared(title, _read(f"quality/{name}"), row) for title, (name, row) in ACCURACIES.items()]
     rows.append(_compared("Mixing of batches", _read("quality/batches", 1), "Mean"))

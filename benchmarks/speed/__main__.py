@@ -24,6 +24,7 @@ from ..atlas import RARE, atlas
 from ..reporting import DATA, machine, parser_for, table, write
 from . import jobs
 from .everyday import deep_cells, everyday
+from .first_answer import first_answer
 from .jobs import Timing, measure
 from .neighbours import neighbours
 from .sweep import sweep
@@ -201,6 +202,7 @@ def startup(folder: Path) -> list[str]:
 
 
 PARTS = {
+    "first_answer": first_answer,
     "everyday": everyday,
     "snare": snare,
     "pca": pca,
