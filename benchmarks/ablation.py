@@ -99,7 +99,7 @@ CHANGES = [
         "1", "No weights of modalities", {"_modality_weights": lambda own, *_: np.ones(len(own))}, ["cite"]
     ),
     _number("1", "PROTEIN_WEIGHT", 1, ["cite"]),
-    Change("2", "Genes keep their own noise", {"_has_many_genes": lambda *_: False}, _RNA),
+    _number("2", "FEWEST_CELLS_FOR_OWN_NOISE", 0, _RNA),
     _number("2", "KRYLOV_TOL", 1),
     _number("2", "LEARNING_CELLS", (2000, 2000), ["truth", "imaging", "atac"]),
     Change("3", "No EM: counts are regressed on the factors", {"default_views": _regressed_counts}),

@@ -213,6 +213,8 @@ def fingerprint():
             return x.to_csv()
         if sparse.issparse(x):
             return take((x.format, x.data, x.indices, x.indptr))
+        if isinstance(x, np.ndarray) and x.dtype == object:  # its bytes are addresses
+            return repr(x.tolist())
         return (str(x.dtype), x.shape, x.tobytes()) if isinstance(x, np.ndarray) else repr(x)
 
     return take

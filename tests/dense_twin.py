@@ -1,30 +1,16 @@
 """The embedding of one RNA or imaging matrix in plain NumPy, written from docs/model.md.
 
 It leaves out stage 3, the variational EM, which gives the loadings and hardly moves the cells.
+It also leaves out what stage 2 adds for many cells.
 """
 
 import numpy as np
-from scipy.sparse.linalg import eigsh
 
 
 def pca(y, cell_weights, q):
     """The first q variances, and unit vectors over cells and over features."""
     u, singular, vt = np.linalg.svd(y * np.sqrt(cell_weights)[:, None], full_matrices=False)
     return singular[:q] ** 2, u.T[:q], vt[:q]
-
-
-def pca_without_own_noise(y, cell_weights, q, genes):
-    """The same, within the span of the leading axes of the covariance less each gene's own noise."""
-    covariance = y.T * cell_weights @ y
-    same_gene = genes[:, None] == genes
-    explained = 0
-    for _ in range(4):
-        deviations = np.sqrt(np.maximum(np.diag(covariance) - explained, 0))
-        reduced = covariance - same_gene * np.outer(deviations, deviations)
-        values, axes = eigsh(reduced, q, which="LA", v0=np.ones(len(genes)), tol=1e-6)
-        explained = axes**2 @ np.maximum(values, 0)
-    variances, over_cells, rotation = pca(y @ axes, cell_weights, q)
-    return variances, over_cells, rotation @ axes.T
 
 
 def shrunk_variances(y, cell_weights, components, genes):
@@ -71,9 +57,6 @@ def embed(x, q=30):
 
     # Stage 2: weighted PCA of both scales side by side. Stage 4 then sets each axis's scale.
     y = np.hstack([(logs * np.sqrt(precision))[:, in_logs], linear[:, chosen] * np.sqrt(of_linear)])
-    genes = np.r_[in_logs, chosen]
-    is_panel = q >= 0.15 * len(in_logs)
-    components = pca(y, weights, q) if is_panel else pca_without_own_noise(y, weights, q, genes)
-    variances, _, axes = components
-    signal = shrunk_variances(y, weights, components, genes)
+    variances, _, axes = components = pca(y, weights, q)
+    signal = shrunk_variances(y, weights, components, np.r_[in_logs, chosen])
     return y @ axes.T * np.sqrt(signal / variances + 0.001)

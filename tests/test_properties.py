@@ -73,7 +73,7 @@ def test_overgfm_then_project_and_get(seed):
     assert_finite(
         adata.obsm["X_overgfm"],
         *adata.varm.values(),
-        adata.var.astype(float),
+        adata.var.drop(columns="overgfm_fit_id").astype(float),
         uns["elbo"],
         uns["variance_ratio"],
     )

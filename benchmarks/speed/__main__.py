@@ -78,6 +78,11 @@ def pca(_: Path) -> list[str]:
         with changed({"LEARNING_CELLS": (n_cells, n_cells)}):
             og.tl.overgfm(adata)
         rows.append([f"OverGFM, fitted to {title}", *_accuracy(adata.obsm["X_overgfm"], labels)])
+    with changed({"FEWEST_CELLS_FOR_OWN_NOISE": np.inf}):
+        og.tl.overgfm(adata)
+    rows.append(
+        ["From 100,000, with each gene's own noise kept", *_accuracy(adata.obsm["X_overgfm"], labels)]
+    )
     rows.append(["Scaled PCA of all cells", *_accuracy(jobs.scanpy_pca(adata, "covariance_eigh"), labels)])
     return [table(["300,000 simulated cells", "kNN accuracy", "In a type of 0.2% of the cells"], rows)]
 

@@ -73,7 +73,7 @@ def kinds_of(var: Frame) -> np.ndarray:
     if kinds is None:
         kinds = np.full(len(var.index), "", object)
     undeclared = np.flatnonzero(kinds == "")
-    names = [str(name) for name in var.index[undeclared]]
+    names = [str(name) for name in np.asarray(var.index)[undeclared]]
     for kind, pattern in _KIND_NAMES.items():
         matches = np.array([bool(pattern.search(name)) for name in names], bool)
         if not matches.any():

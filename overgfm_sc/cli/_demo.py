@@ -20,8 +20,7 @@ def run(options: Namespace) -> None:
         print("Fitting blood cells of Zheng et al. (2017).", flush=True)
         tl.overgfm(adata)
         print(describe(StoredFit(adata)), flush=True)
-        # The default weights come from umap, which can take a minute to compile.
-        pp.neighbors(adata, method="gauss")
+        pp.neighbors(adata)
         tl.louvain(adata)
         tl.programs(adata)
         print(_cluster_table(adata), flush=True)

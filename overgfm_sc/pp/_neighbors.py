@@ -58,9 +58,7 @@ def _checked_size(n_neighbors: int, n_cells: int) -> int:
 
 
 @takes_accessors
-def neighbors(
-    data: Data, n_neighbors: int = 15, *, key: str | None = None, n_jobs: int | None = None, **options: Any
-) -> Any:
+def neighbors(data: Data, n_neighbors: int = 15, *, key: str | None = None, **options: Any) -> Any:
     """Build the neighbour graph of the factors, as :func:`scanpy.pp.neighbors` does, without its wait.
 
     It writes what scanpy writes, so UMAP, Leiden, PAGA and diffusion maps follow as usual. The search is
@@ -74,11 +72,10 @@ def neighbors(
         The size of each cell's neighbourhood, with the cell itself.
     key
         The fit's `key_added`.
-    n_jobs
-        Threads; all available cores by default. The graph is the same for any number.
     options
-        `key_added` and `copy`, as in :func:`scanpy.pp.neighbors`. With any option that changes the graph,
-        such as ``metric="cosine"``, that function builds it, on the factors.
+        `key_added` and `copy`, as in :func:`scanpy.pp.neighbors`, and `n_jobs`, the number of threads, which
+        is all cores by default. With any option that changes the graph, such as ``metric="cosine"``,
+        scanpy's function builds it, on the factors.
 
     Returns
     -------
@@ -99,6 +96,7 @@ def neighbors(
         raise InputError(
             f"obsm has no {name!r}, but {listing(data.obsm)}. Run og.tl.overgfm first, or pass `key`."
         )
+    n_jobs = options.pop("n_jobs", None)
     if not _asks_for_usual_graph(options):
         return _by_scanpy(data, name, n_neighbors, options)
     copy = bool(options.get("copy", False))

@@ -143,7 +143,7 @@ def test_a_gene_that_one_batch_did_not_measure_is_left_alone(study):
 def test_fits_of_earlier_releases():
     fits = [read_fit(path) for path in sorted(DATA.glob("format_v*.h5ad"))]
     fits = [own for own in fits if "batch_key" in own.uns["overgfm"]["params"]]
-    assert {own.uns["overgfm"]["format_version"] for own in fits} == {1, 2}
+    assert {own.uns["overgfm"]["format_version"] for own in fits} == {1, 2, 3}
     for stored in fits:
         og.tl.correct(stored)
         assert stored.layers[LAYER].sum() == pytest.approx(stored[:, stored.var[LAYER]].X.sum(), rel=0.1)

@@ -18,6 +18,7 @@ from benchmarks.atlas import RARE, atlas
 from benchmarks.yardstick import hits
 from overgfm_sc.core.data.problem import Problem
 from overgfm_sc.core.execution import cluster
+from overgfm_sc.core.linear.pca import Components
 
 #: The relative distance from the embedding in memory, as the manual states it.
 TOLERANCE = 1e-3
@@ -33,6 +34,7 @@ def learn_from(monkeypatch, n_cells, n_in_em):
     monkeypatch.setattr("overgfm_sc.core.execution.sample.LEARNING_CELLS", (n_cells, n_cells))
     monkeypatch.setattr("overgfm_sc.core.method.variational_em.EM_CELLS", n_in_em)
     monkeypatch.setattr("overgfm_sc.core.method.batch_screen.SCREEN_CELLS", n_in_em)
+    monkeypatch.setattr("overgfm_sc.core.method.weighted_pca.FEWEST_CELLS_FOR_OWN_NOISE", 0)
 
 
 @pytest.fixture
@@ -87,6 +89,22 @@ def test_singular_value_ratios_are_alike_when_the_em_learns_from_a_part_of_the_c
     from_parts = [ratios(seed) for seed in range(3)]
     assert not np.array_equal(from_parts[0], from_all)
     np.testing.assert_allclose(np.mean(from_parts, axis=0), from_all, rtol=0.05)
+
+
+def test_the_pass_over_all_cells_brings_a_sample_closer_to_them(monkeypatch):
+    adata = atlas(8000, 600, density=0.2)
+
+    def factors(n_cells):
+        learn_from(monkeypatch, n_cells, 500)
+        return og.tl.overgfm(adata, 10, copy=True).obsm["X_overgfm"]
+
+    from_all = factors(adata.n_obs)
+    with_pass = factors(1000)
+    monkeypatch.setattr(Components, "with_products_of", lambda components, *_: components)
+    lost_with, lost_without = (
+        np.linalg.lstsq(of_sample, from_all, rcond=None)[1].sum() for of_sample in (with_pass, factors(1000))
+    )
+    assert lost_with < 0.8 * lost_without
 
 
 @pytest.mark.usefixtures("small_samples")

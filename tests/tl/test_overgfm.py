@@ -23,7 +23,7 @@ def fit(data, n_comps=3, **options):
 def assert_finite(adata):
     assert np.isfinite(adata.obsm["X_overgfm"]).all()
     assert all(np.isfinite(values).all() for values in adata.varm.values())
-    assert np.isfinite(adata.var.filter(like="overgfm")).all(axis=None)
+    assert np.isfinite(adata.var.filter(like="overgfm").drop(columns="overgfm_fit_id")).all(axis=None)
     assert np.isfinite(adata.uns["overgfm"]["variance_ratio"]).all()
 
 

@@ -80,6 +80,8 @@ def test_they_add_up_to_the_factors_signal_and_change_nothing_else(fit, found, f
     signal = fit.obsm["X_overgfm"][:, :5] @ fit.varm["overgfm_lognorm"][:, :5].T
     np.testing.assert_allclose(activities @ found.varm.pop(SLOT).T, signal, atol=1e-3)
     del found.uns["overgfm"]["programs"]
+    contents = found.uns["overgfm"]["contents"]
+    found.uns["overgfm"]["contents"] = contents[[not path.startswith("programs") for path in contents]]
     assert fingerprint(found) == fingerprint(fit)
 
 

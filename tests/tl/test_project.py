@@ -49,6 +49,7 @@ def test_only_the_factors_and_what_is_known_of_each_cell_are_written(query, fitt
     assert query.obs.pop("overgfm_novelty").between(0, 1).all()
     assert set(query.obs.pop("overgfm_fit_id")) == {fitted.uns["overgfm"]["fit_id"]}
     np.testing.assert_allclose(query.obs.pop("overgfm_fit_depth"), query.X.toarray().sum(axis=1))
+    assert query.obs.pop("overgfm_fit_weight").between(0.2, 1.25).all()
     assert (fingerprint(query), fingerprint(fitted)) == before
 
 

@@ -89,8 +89,12 @@ class Components(NamedTuple):
         read_views = [v for v, mask in enumerate(self.masks) if mask.any()]
         for v, products in zip(read_views, self.products, strict=True):
             of_read = regression_from(baselines[v].only(self.masks[v]), products)
+            # Products from all cells can explain more than a feature's variance in the sample, which set its
+            # weight. The few cells that have such a feature would then be placed far out.
+            explained = np.square(of_read.loadings).sum(axis=1) + TINY
+            share = np.minimum(of_read.baseline.residual_variance / explained, 1)
             loadings = np.zeros((len(self.masks[v]), of_read.loadings.shape[1]), np.float32)
-            loadings[self.masks[v]] = of_read.loadings
+            loadings[self.masks[v]] = of_read.loadings * np.sqrt(share)[:, None]
             regressions[v] = replace(of_read, baseline=baselines[v], loadings=loadings)
         return regressions
 

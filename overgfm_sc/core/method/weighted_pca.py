@@ -1,8 +1,8 @@
 """Stage 2: weighted PCA of all the modalities side by side. It gives the count model its first factors.
 
 The matrix has a column sqrt(p_j) (y_ij - baseline_ij) for each feature of each of the PCA's views, where p_j
-is its precision from stage 1. Its rows count by the cells' weights. Each gene's own noise is left out of its
-covariance. Where the axes come from a sample, one pass over all the cells gives the loadings on them.
+is its precision from stage 1. Its rows count by the cells' weights. With many cells, each gene's own noise is
+left out of its covariance. Where the axes come from a sample, one pass over all the cells gives the loadings.
 """
 
 from collections.abc import Sequence
@@ -18,6 +18,8 @@ from .features import WeightedModality
 
 #: A direction counts as shown if this much of it lies in the span of the modalities' axes of signal.
 LEAST_SHOWN = 0.5
+#: With fewer cells, their own noise hides the weak axes, and leaving out the genes' gains nothing.
+FEWEST_CELLS_FOR_OWN_NOISE = 20_000
 
 
 class WeightedPca(NamedTuple):
@@ -29,7 +31,8 @@ class WeightedPca(NamedTuple):
 
 def _has_many_genes(modality: WeightedModality, q: int) -> bool:
     """Whether what a gene shows alone is noise. In a small panel, or for an antibody, it is signal too."""
-    return modality.matrix.assay == "RNA" and q < MAX_LEVERAGE * np.count_nonzero(modality.logs.weight)
+    n_genes = int(np.count_nonzero(modality.logs.weight))
+    return modality.matrix.assay == "RNA" and q < MAX_LEVERAGE * n_genes
 
 
 def weighted_pca(
@@ -39,8 +42,10 @@ def weighted_pca(
     baselines = [baseline for modality in modalities for baseline in modality.baselines]
     precisions = [np.asarray(view.weight) for view in views]
     start = next((modality.pilot for modality in modalities if modality.pilot is not None), None)
-    wide = [k for k, modality in enumerate(modalities) if _has_many_genes(modality, q)]
     cells = sample.open(views)
+    wide = [k for k, modality in enumerate(modalities) if _has_many_genes(modality, q)]
+    if cells.n_cells < FEWEST_CELLS_FOR_OWN_NOISE:
+        wide = []
     components = principal_components(cells, baselines, precisions, q, seed, start=start, without_noise=wide)
     if of_all_cells and sample.cells is not None:
         components = components.with_products_of(sample.whole.with_views(views), baselines, sample.pool)

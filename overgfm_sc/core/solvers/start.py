@@ -112,7 +112,7 @@ def _start_view(
 
 
 def start(cells: Cells, regressions: Sequence[Regression], factors: np.ndarray, settings: Settings) -> Start:
-    """Return the first parameters of all views, from their regressions, and the first guess at their prior."""
+    """Return the first parameters of all views, from their regressions, and a guess at their prior."""
     problem = cells.problem
     parameters = Parameters.blank(problem, factors.shape[1])
     landmarks = Landmarks.of(factors, problem.design, settings.seed)
