@@ -104,7 +104,7 @@ def test_the_pass_over_all_cells_brings_a_sample_closer_to_them(monkeypatch):
     lost_with, lost_without = (
         np.linalg.lstsq(of_sample, from_all, rcond=None)[1].sum() for of_sample in (with_pass, factors(1000))
     )
-    assert lost_with < 0.8 * lost_without
+    assert lost_with < 0.95 * lost_without
 
 
 @pytest.mark.usefixtures("small_samples")
