@@ -1,4 +1,4 @@
-"""The package's search for neighbours, beside the libraries that could do it."""
+"""The package's search for neighbours, beside faiss."""
 
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -52,29 +52,10 @@ def faiss_graph(points: np.ndarray, effort: int) -> np.ndarray:
     return index.search(points, N_NEIGHBOURS)[1]
 
 
-def usearch_graph(points: np.ndarray, effort: int) -> np.ndarray:
-    from usearch.index import Index
-
-    index = Index(
-        ndim=points.shape[1], metric="l2sq", dtype="f32", expansion_add=40, expansion_search=2 * effort
-    )
-    index.add(np.arange(len(points)), points, threads=THREADS)
-    return index.search(points, N_NEIGHBOURS, threads=THREADS).keys
-
-
-def knncolle_graph(points: np.ndarray, effort: int) -> np.ndarray:
-    import knncolle
-
-    index = knncolle.build_index(knncolle.HnswParameters(ef_construction=40, ef_search=2 * effort), points)
-    return knncolle.query_knn(index, points, N_NEIGHBOURS, num_threads=THREADS).index
-
-
 SEARCHES: dict[str, Search] = {
     "overgfm_sc": ours,
     "faiss, inverted file": faiss_lists,
     "faiss, HNSW": faiss_graph,
-    "usearch": usearch_graph,
-    "knncolle, HNSW": knncolle_graph,
 }
 
 
