@@ -46,7 +46,8 @@ def test_scipy_gives_the_same_product_if_the_kernel_cannot_compile(monkeypatch, 
         products = [multiply(matrix, right), multiply(matrix, left, transposed=True)]
     assert len(warned) == 1
     for product, compiled_product in zip(products, expected, strict=True):
-        np.testing.assert_allclose(product, compiled_product, atol=1e-5, strict=True)
+        assert (product.shape, product.dtype) == (compiled_product.shape, compiled_product.dtype)
+        np.testing.assert_allclose(product, compiled_product, atol=1e-5)
 
 
 def test_cuts_and_scalings_match_scipy():

@@ -82,6 +82,13 @@ def _decode_column(entry: Entry) -> Column:
 def _encode_alignment(alignment: Alignment | None) -> dict[str, object] | None:
     if alignment is None:
         return None
+    by_level = {
+        "absorbed": alignment.absorbed,
+        "log_odds": alignment.log_odds,
+        "shifts": alignment.shifts,
+        "mean_shifts": alignment.mean_shifts,
+        "ambiguous": alignment.ambiguous,
+    }
     return _without_none(
         {
             "origin": alignment.origin,
@@ -89,12 +96,8 @@ def _encode_alignment(alignment: Alignment | None) -> dict[str, object] | None:
             "directions": alignment.directions,
             "bandwidth": alignment.bandwidth,
             "means": alignment.means,
-            "absorbed": alignment.absorbed,
-            "log_odds": alignment.log_odds,
-            "shifts": alignment.shifts,
-            "mean_shifts": alignment.mean_shifts,
             "sizes": alignment.sizes,
-            "ambiguous": alignment.ambiguous,
+            **(by_level if len(alignment.shifts) else {}),  # an empty array cannot be read lazily either
         }
     )
 
@@ -102,16 +105,21 @@ def _encode_alignment(alignment: Alignment | None) -> dict[str, object] | None:
 def _decode_alignment(entry: Entry | None) -> Alignment | None:
     if entry is None:
         return None
+    n_states, n_factors = np.shape(entry["means"])
+
+    def by_level(key: str, *shape: int) -> np.ndarray:
+        return np.asarray(entry[key]) if "shifts" in entry else np.zeros((0, *shape), np.float32)
+
     return Alignment(
         origin=np.asarray(entry["origin"]),
         metric=np.asarray(entry["metric"]),
         directions=np.asarray(entry["directions"]),
         bandwidth=float(entry["bandwidth"]),
         means=np.asarray(entry["means"]),
-        absorbed=np.asarray(entry["absorbed"]),
-        log_odds=np.asarray(entry["log_odds"]),
-        shifts=np.asarray(entry["shifts"]),
-        mean_shifts=np.asarray(entry["mean_shifts"]),
+        absorbed=by_level("absorbed", n_factors),
+        log_odds=by_level("log_odds", n_states),
+        shifts=by_level("shifts", n_states, n_factors),
+        mean_shifts=by_level("mean_shifts", n_factors),
         sizes=np.asarray(entry["sizes"]) if "sizes" in entry else ASSUMED_STATE_SIZE,
         ambiguous=_optional(entry, "ambiguous"),
     )
